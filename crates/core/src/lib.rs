@@ -1,0 +1,22 @@
+//! keygate's rules and formats. Nothing here does I/O, reads a clock or calls a host,
+//! so the filter and the control plane run the very same code.
+#![forbid(unsafe_code)]
+#![deny(clippy::panic, clippy::unwrap_used, clippy::expect_used, clippy::indexing_slicing, clippy::string_slice)]
+
+pub mod body;
+pub mod bucket;
+pub mod bundle;
+pub mod config;
+pub mod decision;
+pub mod denial;
+pub mod duration;
+pub mod forwarding;
+pub mod graphql;
+pub mod key;
+pub mod pattern;
+pub mod policy;
+pub mod request;
+pub mod route;
+pub mod secret;
+pub mod signature;
+pub mod usage;

@@ -1,0 +1,71 @@
+//! A request as it arrived, and the readers that say what backends could make of it.
+
+pub mod credentials;
+pub mod network;
+pub mod path;
+pub mod query;
+pub mod readings;
+
+pub type Header<'a> = (&'a [u8], &'a [u8]);
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub method: &'a [u8],
+    /// Path and query, exactly as sent.
+    pub target: &'a [u8],
+    pub authority: &'a [u8],
+    /// In order, with repeats, and in any letter case.
+    pub headers: &'a [Header<'a>],
+}
+
+impl<'a> Request<'a> {
+    pub fn path(&self) -> &'a [u8] {
+        split_once(self.target, b'?').0
+    }
+
+    pub fn query(&self) -> Option<&'a [u8]> {
+        split_once(self.target, b'?').1
+    }
+
+    /// The values of the headers with this name.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.headers.iter().filter(move |(actual, _)| actual.eq_ignore_ascii_case(name.as_bytes())).map(|h| h.1)
+    }
+
+    /// The headers that some backend reads under this name.
+    pub fn lookalikes(&self, name: &str) -> impl Iterator<Item = Header<'a>> {
+        self.headers.iter().copied().filter(move |(actual, _)| looks_like(actual, name.as_bytes()))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.values(name).next().is_some()
+    }
+
+    /// Whether the headers promise a body. Over HTTP/2 one can follow unannounced.
+    pub fn announces_body(&self) -> bool {
+        self.has("transfer-encoding") || self.content_length().is_some_and(|length| length > 0)
+    }
+
+    pub fn content_length(&self) -> Option<u64> {
+        let value = self.values("content-length").next()?;
+        Some(std::str::from_utf8(value).ok().and_then(|text| text.parse().ok()).unwrap_or(u64::MAX))
+    }
+}
+
+/// CGI and its heirs (WSGI, Rack, PHP) ignore case and turn punctuation into `_`,
+/// so `x_api_key` and `X.Api.Key` land in the same variable as `x-api-key`.
+pub fn looks_like(actual: &[u8], name: &[u8]) -> bool {
+    let same =
+        |(a, b): (&u8, &u8)| a.eq_ignore_ascii_case(b) || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
+    actual.len() == name.len() && actual.iter().zip(name).all(same)
+}
+
+pub fn split_once(bytes: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+    let mut halves = bytes.splitn(2, |byte| *byte == separator);
+    (halves.next().unwrap_or_default(), halves.next())
+}
+
+/// The trimmed items of a separated list, without the empty ones.
+pub(crate) fn items(list: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+    list.split(move |byte| *byte == separator).map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}

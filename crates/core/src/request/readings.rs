@@ -1,0 +1,136 @@
+//! Every method, host and path that a backend could act on for one request.
+
+use super::{Request, items, path, query, split_once};
+use crate::config::Config;
+use crate::denial::Denial;
+use std::borrow::Cow;
+
+pub const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+/// Honoured by IIS, and by older Symfony and Laminas.
+pub const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+/// Bounds the work of one request, which is the product of its readings.
+const MAX_ALTERNATIVES: usize = 5;
+const MAX_PATHS: usize = 32;
+
+pub struct Readings<'a> {
+    pub methods: Vec<Cow<'a, str>>,
+    pub paths: Vec<Cow<'a, str>>,
+    /// Empty unless a route names hosts.
+    hosts: Vec<String>,
+}
+
+impl<'a> Readings<'a> {
+    pub fn of(request: &Request<'a>, config: &Config) -> Result<Self, Denial> {
+        let names_hosts = config.routes.iter().flatten().any(|route| route.names_hosts());
+        Ok(Self {
+            paths: paths(request, config.allow_encoded_slashes).map_err(Denial::InvalidPath)?,
+            methods: methods(request, config.form_method_override).map_err(Denial::InvalidRequest)?,
+            hosts: if names_hosts { hosts(request).map_err(Denial::InvalidRequest)? } else { Vec::new() },
+        })
+    }
+
+    pub fn hosts(&self) -> impl Iterator<Item = &str> {
+        self.hosts.iter().map(String::as_str).chain(self.hosts.is_empty().then_some(""))
+    }
+}
+
+fn add<T: PartialEq>(found: &mut Vec<T>, reading: T, most: usize) -> Result<(), &'static str> {
+    if !found.contains(&reading) {
+        found.push(reading);
+    }
+    if found.len() > most { Err("the request can be read in too many ways") } else { Ok(()) }
+}
+
+fn paths<'a>(request: &Request<'a>, allow_encoded_slashes: bool) -> Result<Vec<Cow<'a, str>>, &'static str> {
+    let mut found = path::readings(request.path(), allow_encoded_slashes)?;
+    let overrides = PATH_OVERRIDES.iter().flat_map(|name| request.lookalikes(name));
+    for (count, (_, url)) in overrides.enumerate() {
+        if count == MAX_ALTERNATIVES {
+            return Err("the request has too many path overrides");
+        }
+        for reading in path::readings(path_of_url(url), allow_encoded_slashes)? {
+            add(&mut found, reading, MAX_PATHS)?;
+        }
+    }
+    Ok(found)
+}
+
+fn path_of_url(url: &[u8]) -> &[u8] {
+    let url = split_once(url, b'?').0;
+    let Some(after_scheme) = url.strip_prefix(b"http://").or_else(|| url.strip_prefix(b"https://")) else { return url };
+    let start = after_scheme.iter().position(|byte| *byte == b'/');
+    start.and_then(|start| after_scheme.get(start..)).unwrap_or(b"/")
+}
+
+pub(crate) fn is_method(text: &[u8]) -> bool {
+    (1..=32).contains(&text.len()) && text.iter().all(|c| c.is_ascii_uppercase() || b"-_".contains(c))
+}
+
+fn methods<'a>(request: &Request<'a>, form_method_override: bool) -> Result<Vec<Cow<'a, str>>, &'static str> {
+    // Django and Rails put a method in capitals; other backends take `delete` for a method of its own.
+    let sent = std::str::from_utf8(request.method).ok().filter(|method| is_method(method.as_bytes()));
+    let mut found = vec![Cow::Borrowed(sent.ok_or("the method must be a word in capitals")?)];
+    let mut add_overrides = |list: &[u8]| {
+        items(list, b',').try_for_each(|item| {
+            let method = String::from_utf8_lossy(item).to_ascii_uppercase();
+            if !is_method(method.as_bytes()) {
+                return Err("a method override names no method");
+            }
+            add(&mut found, method.into(), MAX_ALTERNATIVES)
+        })
+    };
+    for (_, list) in METHOD_OVERRIDES.iter().flat_map(|name| request.lookalikes(name)) {
+        add_overrides(list)?;
+    }
+    for parameter in request.query().into_iter().flat_map(query::parameters).flat_map(query::Parameter::pieces) {
+        if parameter.looks_like("_method") {
+            add_overrides(&parameter.value())?;
+        }
+    }
+    if form_method_override && request.method == b"POST" && may_be_form(request) {
+        add_overrides(b"PUT,PATCH,DELETE")?;
+    }
+    Ok(found)
+}
+
+/// Rack also parses a POST that has no content type as a form.
+fn may_be_form(request: &Request<'_>) -> bool {
+    let is_form = |(_, value): (&[u8], &[u8])| {
+        let value = String::from_utf8_lossy(value).to_ascii_lowercase();
+        value.is_empty() || value.contains("x-www-form-urlencoded") || value.contains("multipart/")
+    };
+    !request.has("content-type") || request.lookalikes("content-type").any(is_form)
+}
+
+fn hosts(request: &Request<'_>) -> Result<Vec<String>, &'static str> {
+    let forwarded_host = request.lookalikes("x-forwarded-host").flat_map(|(_, list)| items(list, b','));
+    let pairs = request.values("forwarded").flat_map(|list| items(list, b',')).flat_map(|hop| items(hop, b';'));
+    let forwarded = pairs.filter_map(|pair| match split_once(pair, b'=') {
+        (name, Some(value)) if name.trim_ascii().eq_ignore_ascii_case(b"host") => Some(unquote(value.trim_ascii())),
+        _ => None,
+    });
+    let mut found = Vec::new();
+    for host in [request.authority].into_iter().chain(request.values("host")).chain(forwarded_host).chain(forwarded) {
+        add(&mut found, host_name(host).ok_or("the host is malformed")?, MAX_ALTERNATIVES)?;
+    }
+    Ok(found)
+}
+
+pub(crate) fn unquote(value: &[u8]) -> &[u8] {
+    value.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(value)
+}
+
+/// The name in an authority: in lower case, without port or final dot.
+pub(crate) fn host_name(authority: &[u8]) -> Option<String> {
+    let authority = std::str::from_utf8(authority).ok()?;
+    let name = match authority.rsplit_once(':') {
+        Some((name, port)) if port.bytes().all(|c| c.is_ascii_digit()) => name,
+        _ => authority,
+    };
+    let name = name.trim_end_matches('.');
+    let well_formed = match name.strip_prefix('[').and_then(|inner| inner.strip_suffix(']')) {
+        Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
+        None => !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c)),
+    };
+    well_formed.then(|| name.to_ascii_lowercase())
+}

@@ -1,0 +1,169 @@
+//! The long poll that brings bundles, run by one VM in each proxy.
+
+use super::head::{DAMAGE, read_number};
+use super::installer::{Installer, Progress};
+use super::keyring::{Keyring, REFRESH_MS};
+use crate::host::{self, Interval, Shared, Time};
+use crate::lease::Candidate;
+use crate::metrics::{Count, Metrics};
+use crate::uplink::{Call, Uplink};
+use keygate_core::bundle::{Bundle, Poll, Update};
+use keygate_core::config::{Config, ControlPlane, HostKind};
+
+const LONGEST_WAIT_MS: u64 = 10_000;
+/// Beyond the wait, for the transfer.
+const TRANSFER_MS: u64 = 10_000;
+
+pub struct Fetcher {
+    shared: Shared,
+    host: HostKind,
+    uplink: Uplink,
+    installer: Installer,
+    /// Whether the last answer completed a bundle, so that the next poll may be held back.
+    is_current: bool,
+    /// Keeps the next poll, which reports the new generation, until every worker is bound to use it.
+    settling: Interval,
+}
+
+impl Fetcher {
+    pub fn new(shared: Shared, host: HostKind) -> Self {
+        Self {
+            uplink: Uplink::new(shared.clone(), "bundle sync"),
+            installer: Installer::new(shared.clone()),
+            shared,
+            host,
+            is_current: false,
+            settling: Interval::new(REFRESH_MS + 1),
+        }
+    }
+
+    pub fn tick(&mut self, config: &Config, keyring: &Keyring, metrics: &mut Metrics, me: Candidate, now: Time) {
+        let outcome = match &config.control_plane {
+            Some(plane) => self.poll(config, plane, keyring, me, now),
+            None => self.share_inline(config, keyring, me, now),
+        };
+        if let Err(problem) = outcome {
+            self.fail(problem, metrics, me, now);
+        }
+    }
+
+    /// An inline bundle goes into shared data too, so that a later configuration cannot bring back an older one.
+    fn share_inline(&mut self, config: &Config, keyring: &Keyring, me: Candidate, now: Time) -> Result<(), String> {
+        let has_work = keyring.newer_inline().is_some() || read_number(&self.shared, DAMAGE).is_ok_and(|d| d.is_some());
+        if let (true, Some(inline)) = (has_work && self.uplink.is_mine(me, now), keyring.inline()) {
+            self.take_damage_report();
+            self.install_inline(inline, config)?;
+            self.uplink.lease.release(me);
+        }
+        Ok(())
+    }
+
+    fn install_inline(&mut self, inline: &Bundle, config: &Config) -> Result<(), String> {
+        let installed = self.installer.apply(inline.manifest(), inline.parts(), &config.public_keys);
+        installed.map(drop).map_err(|error| error.describe().into())
+    }
+
+    fn take_damage_report(&mut self) -> bool {
+        let Ok(Some(part)) = read_number(&self.shared, DAMAGE) else { return false };
+        self.shared.write(DAMAGE, Shared::VACANT).ok();
+        self.installer.note_damage(part as usize)
+    }
+
+    fn poll(
+        &mut self,
+        config: &Config,
+        plane: &ControlPlane,
+        keyring: &Keyring,
+        me: Candidate,
+        now: Time,
+    ) -> Result<(), String> {
+        if !self.uplink.is_mine(me, now) {
+            self.forget_progress();
+            return Ok(());
+        }
+        if self.take_damage_report() && self.is_current {
+            self.uplink.stop_waiting();
+            self.is_current = false;
+        }
+        if !self.uplink.is_idle() || !self.settling.is_over(now) {
+            return Ok(());
+        }
+        if let Some(inline) = keyring.newer_inline() {
+            // Losing to a bundle that another VM has just installed is no failure.
+            self.install_inline(inline, config).ok();
+        }
+        let unreadable = |_| "shared data could not be read";
+        let (issue, tags) = self.installer.holdings(&config.public_keys).map_err(unreadable)?;
+        // The answer at the end of a wait is what shows that a quiet bundle is still current.
+        let longest = config.max_bundle_age.map_or(LONGEST_WAIT_MS, |age| (age.millis() / 4).min(LONGEST_WAIT_MS));
+        let poll = Poll {
+            proxy: self.proxy_id(me).map_err(unreadable)?,
+            name: plane.name.clone().unwrap_or_else(|| host::proxy_name(self.host)),
+            service: config.service.clone(),
+            generation: issue.map_or(0, |issue| issue.generation),
+            parts: Poll::encode_tags(&tags),
+            wait_ms: if self.is_current { longest } else { 0 },
+            max_bytes: host::largest_answer(self.host),
+            trusts: config.public_keys.clone(),
+            error: self.uplink.problem.clone(),
+        };
+        let body = &serde_json::to_vec(&poll).map_err(|error| error.to_string())?;
+        let timeout_ms = poll.wait_ms + TRANSFER_MS;
+        self.uplink.post(plane, Call { path: "/proxy/sync", content_type: "application/json", body, timeout_ms }, now)
+    }
+
+    /// The id of the first VM that ever polled, so that the proxy keeps its identity when the lease moves.
+    fn proxy_id(&self, me: Candidate) -> host::HostResult<String> {
+        let mine = me.id.to_be_bytes();
+        self.shared.update(b"proxy", |known| (known.is_none().then_some(mine), hex::encode(known.unwrap_or(&mine))))
+    }
+
+    pub fn awaits(&self, token: u32) -> bool {
+        self.uplink.awaits(token)
+    }
+
+    pub fn on_answer(
+        &mut self,
+        answer: Result<Vec<u8>, String>,
+        config: &Config,
+        metrics: &mut Metrics,
+        me: Candidate,
+        now: Time,
+    ) {
+        self.uplink.stop_waiting();
+        match answer.and_then(|bytes| self.install(&bytes, config, me)) {
+            Ok(()) => self.uplink.succeed(),
+            Err(problem) => self.fail(problem, metrics, me, now),
+        }
+    }
+
+    fn install(&mut self, bytes: &[u8], config: &Config, me: Candidate) -> Result<(), String> {
+        let clock = || Time::now().map_err(|_| "the host has no clock");
+        let update = Update::verify(bytes, &config.public_keys).map_err(|error| error.to_string())?;
+        if !self.uplink.lease.confirm(me, clock()?) {
+            self.forget_progress();
+            return Ok(());
+        }
+        let progress = self.installer.apply(&update.manifest, update.parts.into_iter(), &config.public_keys);
+        self.is_current = matches!(progress.map_err(|error| error.describe())?, Progress::Installed);
+        if self.is_current {
+            self.settling.restart(clock()?);
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, problem: String, metrics: &mut Metrics, me: Candidate, now: Time) {
+        metrics.add(Count::SyncFailures, 1);
+        self.forget_progress();
+        self.uplink.fail(problem, me, now);
+    }
+
+    fn forget_progress(&mut self) {
+        self.installer.forget_staged();
+        self.is_current = false;
+    }
+
+    pub fn resign(&mut self, me: Candidate) {
+        self.uplink.lease.release(me);
+    }
+}

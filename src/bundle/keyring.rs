@@ -1,0 +1,129 @@
+//! Looking keys up in the newest bundle that this configuration trusts, shared or inline.
+
+use super::cache::Cache;
+use super::head::{DAMAGE, Head, REVISION, page_name, read_number};
+use crate::host::{Interval, Shared, Time};
+use keygate_core::bundle::{Bundle, Issue, Page, PublicKey, Tag, page_index, part_index, tag};
+use keygate_core::config::Config;
+use keygate_core::decision::Keys;
+use keygate_core::denial::Denial;
+use keygate_core::duration::Seconds;
+use keygate_core::key::Key;
+use keygate_core::secret::Digest;
+use std::sync::Arc;
+
+/// No request is judged by a head that was replaced longer ago than this.
+pub const REFRESH_MS: u64 = 10;
+/// A look-up starts again when the head changes under it.
+const LOOKUP_ATTEMPTS: usize = 4;
+
+pub struct Keyring {
+    shared: Shared,
+    trusted: Vec<PublicKey>,
+    max_age: Option<Seconds>,
+    inline: Option<Bundle>,
+    head: Option<Head>,
+    /// The revision last seen, trusted or not.
+    revision: Option<u64>,
+    refresh: Interval,
+    usable: bool,
+    cache: Cache,
+}
+
+impl Keyring {
+    pub fn new(shared: Shared, inline: Option<Bundle>, config: &Config) -> Self {
+        Self {
+            shared,
+            trusted: config.public_keys.clone(),
+            max_age: config.max_bundle_age,
+            inline,
+            head: None,
+            revision: None,
+            refresh: Interval::new(REFRESH_MS),
+            usable: false,
+            cache: Cache::default(),
+        }
+    }
+
+    /// Called for each request as well as on the tick, because a busy worker's tick can be late.
+    pub fn refresh(&mut self, now: Time) {
+        if !self.refresh.lap(now) {
+            return;
+        }
+        // A worker that cannot tell whether a key was revoked must not carry on from its cache.
+        let in_step = read_number(&self.shared, REVISION).is_ok_and(|seen| seen == self.revision || self.reload());
+        let is_fresh =
+            |issue: Issue| self.max_age.is_none_or(|most| now.seconds().saturating_sub(issue.issued_at) <= most.0);
+        self.usable = in_step && self.issue().is_some_and(is_fresh);
+    }
+
+    fn reload(&mut self) -> bool {
+        let Ok((_, head)) = Head::load(&self.shared) else { return false };
+        self.revision = head.as_ref().map(|head| head.revision);
+        // Another configuration may have installed it, trusting keys that this one does not.
+        if let Some(head) = head.filter(|head| self.trusted.contains(&head.signer)) {
+            self.head = Some(head);
+        }
+        true
+    }
+
+    /// The inline bundle, while the shared one is absent or older.
+    pub fn newer_inline(&self) -> Option<&Bundle> {
+        self.inline.as_ref().filter(|inline| {
+            let issue = inline.manifest().issue;
+            self.head
+                .as_ref()
+                .is_none_or(|head| issue.deployment == head.issue.deployment && issue.is_newer_than(&head.issue))
+        })
+    }
+
+    pub fn inline(&self) -> Option<&Bundle> {
+        self.inline.as_ref()
+    }
+
+    pub fn issue(&self) -> Option<Issue> {
+        self.newer_inline().map(|inline| inline.manifest().issue).or(self.head.as_ref().map(|head| head.issue))
+    }
+}
+
+fn look_up(cache: &mut Cache, page: Page<'_>, digest: &Digest, tag: Tag) -> Result<Option<Arc<Key>>, Denial> {
+    let entry = page.find(digest).map_err(|_| Denial::KeysUnavailable)?;
+    Ok(entry.map(|entry| cache.insert(&entry, tag)))
+}
+
+impl Keys for Keyring {
+    fn available(&self) -> bool {
+        self.usable
+    }
+
+    fn find(&mut self, digest: &Digest) -> Result<Option<Arc<Key>>, Denial> {
+        if let (true, Some(inline)) = (self.newer_inline().is_some(), &self.inline) {
+            let manifest = inline.manifest();
+            let part = manifest.parts().get(part_index(digest, manifest.part_bits())).ok_or(Denial::KeysUnavailable)?;
+            return match self.cache.get(digest, &tag(part)) {
+                Some(key) => Ok(Some(key)),
+                None => {
+                    look_up(&mut self.cache, inline.page(digest).ok_or(Denial::KeysUnavailable)?, digest, tag(part))
+                }
+            };
+        }
+        for _ in 0..LOOKUP_ATTEMPTS {
+            let head = self.head.as_ref().ok_or(Denial::KeysUnavailable)?;
+            let (part, revision) = (part_index(digest, head.part_bits()), head.revision);
+            let slot = *head.slots.get(part).ok_or(Denial::KeysUnavailable)?;
+            if let Some(key) = self.cache.get(digest, &slot.tag) {
+                return Ok(Some(key));
+            }
+            let record = self.shared.read(&page_name(part, slot.side, page_index(digest)));
+            let record = record.map_err(|_| Denial::KeysUnavailable)?;
+            if let Some(page) = record.value().and_then(|bytes| bytes.strip_prefix(&slot.tag)) {
+                return look_up(&mut self.cache, Page(page), digest, slot.tag);
+            }
+            if self.reload() && self.revision == Some(revision) {
+                self.shared.write(DAMAGE, &(part as u64).to_be_bytes()).ok();
+                break;
+            }
+        }
+        Err(Denial::KeysUnavailable)
+    }
+}

@@ -1,0 +1,10 @@
+//! The bundle inside a proxy: fetched by one VM, kept once in shared data, and read by all.
+
+mod cache;
+mod fetcher;
+mod head;
+mod installer;
+mod keyring;
+
+pub use fetcher::Fetcher;
+pub use keyring::Keyring;

@@ -1,0 +1,115 @@
+//! Holding a body back until it is judged. Only GraphQL keys and signed routes come here.
+
+use super::trace::Trace;
+use super::{Action, Exchange, Stage};
+use crate::buckets::Charge;
+use crate::host::Time;
+use keygate_core::body::BodyCheck;
+use keygate_core::config::KeySource;
+use keygate_core::denial::Denial;
+use keygate_core::forwarding::is_reserved;
+use keygate_core::key::KeyId;
+use keygate_core::policy::Policy;
+use keygate_core::request::looks_like;
+use std::sync::Arc;
+
+pub struct Held<T = Trace> {
+    pub trace: T,
+    pub check: BodyCheck,
+    /// Headers to add once the body has passed.
+    pub identity: Vec<(Vec<u8>, Vec<u8>)>,
+    key: KeyId,
+    policy: Arc<Policy>,
+    announced: Option<u64>,
+    buffered: usize,
+}
+
+impl Held<()> {
+    pub fn new(check: BodyCheck, key: KeyId, policy: Arc<Policy>, announced: Option<u64>) -> Self {
+        Self { trace: (), check, identity: Vec::new(), key, policy, announced, buffered: 0 }
+    }
+
+    pub fn with_trace(self, trace: Trace) -> Held {
+        let Self { check, identity, key, policy, announced, buffered, .. } = self;
+        Held { trace, check, identity, key, policy, announced, buffered }
+    }
+}
+
+impl Exchange<'_> {
+    /// While the filter pauses, `size` is that of everything buffered so far.
+    pub fn on_request_body(mut self, size: usize, end_of_stream: bool) -> Action {
+        match self.stage {
+            Stage::Holding(held) => {
+                held.buffered = size;
+                if end_of_stream || size as u64 > self.config.max_body_bytes { self.release() } else { Action::Pause }
+            }
+            Stage::Forwarded(Trace { forbids_body: true, .. }) if !self.is_shadow() => match self.take_stage() {
+                Stage::Forwarded(trace) => {
+                    self.refuse(trace, &Denial::InvalidRequest("a body needs Content-Length here"))
+                }
+                _ => Action::Pause,
+            },
+            Stage::Forwarded(_) | Stage::Answered => Action::Continue,
+            Stage::New | Stage::Replied => Action::Pause,
+        }
+    }
+
+    /// With trailers, no body callback has end-of-stream set.
+    pub fn on_request_trailers(mut self) -> Action {
+        if matches!(self.stage, Stage::New | Stage::Replied) {
+            return Action::Pause;
+        }
+        // Some servers merge trailers into the headers.
+        let config = self.config;
+        let is_key = |name: &[u8]| {
+            let mut sources = config.key_sources.iter();
+            !config.keep_key
+                && sources.any(|source| matches!(source, KeySource::Header(key) if looks_like(name, key.as_bytes())))
+        };
+        if self.gate.http.remove_trailers(|name| is_reserved(config, name) || is_key(name)).is_err() {
+            return match self.take_stage() {
+                Stage::Holding(held) => self.refuse(held.trace, &Denial::KeysUnavailable),
+                Stage::Forwarded(trace) => self.refuse(trace, &Denial::KeysUnavailable),
+                _ => Action::Pause,
+            };
+        }
+        if matches!(self.stage, Stage::Holding(_)) { self.release() } else { Action::Continue }
+    }
+
+    fn release(&mut self) -> Action {
+        let Stage::Holding(mut held) = self.take_stage() else { return Action::Pause };
+        let denial = self.judge_body(&mut held).err();
+        self.conclude(held.trace, denial)
+    }
+
+    /// Ends the wait for a body, one way or the other.
+    pub(super) fn conclude(&mut self, mut trace: Trace, denial: Option<Denial>) -> Action {
+        if !self.gate.recorder.wants_event(trace.key_number(), denial.is_some(), Time::now().unwrap_or(trace.started)) {
+            trace.event = None;
+        }
+        match denial {
+            Some(denial) if !self.is_shadow() => self.refuse(trace, &denial),
+            denial => self.pass(trace, denial.as_ref()),
+        }
+    }
+
+    fn judge_body(&mut self, held: &mut Held) -> Result<(), Denial> {
+        let http = self.gate.http;
+        let host_failure = |_| Denial::KeysUnavailable;
+        if held.buffered as u64 > self.config.max_body_bytes {
+            return Err(Denial::BodyTooLarge);
+        }
+        let body = http.body(held.buffered, held.announced)?;
+        if let Some(event) = &mut held.trace.event {
+            event.request_size = Some(body.len() as u64);
+        }
+        let approved = held.check.judge(&held.policy, &body)?;
+        let (charge, now) = (Charge::Spend(approved.tokens), Time::now().map_err(host_failure)?);
+        held.trace.headroom = self.gate.buckets.charge(held.key, &held.policy.rules.limits, charge, now)?;
+        if let Some(replacement) = approved.replacement {
+            let has_length = held.announced.is_some() && http.holds_headers(self.config.hold_headers);
+            http.replace_body(body.len(), &replacement, has_length).map_err(host_failure)?;
+        }
+        held.identity.iter().try_for_each(|(name, value)| http.set_request_header(name, value)).map_err(host_failure)
+    }
+}

@@ -1,0 +1,82 @@
+//! The end of a request: its response, or its client leaving, and its record.
+
+use super::trace::Trace;
+use super::{Action, Exchange, Stage};
+use crate::host::Time;
+use crate::usage::{Annotations, Outcome};
+use keygate_core::usage::ABANDONED;
+
+/// The reason of a request that ended while the filter still waited for its body.
+const INCOMPLETE: &str = "incomplete_body";
+
+impl Exchange<'_> {
+    /// A request is recorded here, and not at its end, so that streams and WebSockets count when they open.
+    pub fn on_response_headers(mut self) -> Action {
+        let http = self.gate.http;
+        match self.take_stage() {
+            Stage::Forwarded(trace) => self.answer(trace),
+            Stage::Holding(held) => match http.response_status().filter(|status| http.is_proxy_error(*status)) {
+                Some(status) => self.record_incomplete(held.trace, status),
+                None => {
+                    // Envoy stops reading a request once it is answered, so waiting for the body would hang.
+                    let denial = held.check.unread("the upstream answered before the body was checked");
+                    if let Action::Pause = self.conclude(held.trace, Some(denial)) {
+                        return Action::Pause;
+                    }
+                    return self.on_response_headers();
+                }
+            },
+            unchanged => *self.stage = unchanged,
+        }
+        Action::Continue
+    }
+
+    fn answer(&mut self, mut trace: Trace) {
+        *self.stage = Stage::Answered;
+        let http = self.gate.http;
+        if let Some(headroom) = trace.headroom.filter(|_| self.config.rate_limit_headers) {
+            http.set_response_header("x-ratelimit-limit", &headroom.limit.to_string());
+            http.set_response_header("x-ratelimit-remaining", &headroom.remaining.to_string());
+            http.set_response_header("x-ratelimit-reset", &headroom.reset.to_string());
+        }
+        if let Some(annotations) = self.take_annotations(&trace).filter(|_| self.gate.recorder.is_enabled()) {
+            for (name, amount) in annotations.counters {
+                self.gate.recorder.annotate(trace.key_number(), trace.started, name, amount);
+            }
+            if let Some(event) = &mut trace.event {
+                event.fields = annotations.fields;
+            }
+        }
+        if self.gate.recorder.is_enabled() {
+            self.record(trace, http.response_status().unwrap_or(ABANDONED), true);
+        }
+    }
+
+    fn take_annotations(&self, trace: &Trace) -> Option<Annotations> {
+        let names = self.config.routes.as_ref()?.get(trace.annotated_route?)?.annotations.as_ref()?;
+        Annotations::parse(&self.gate.http.take_response_header(Annotations::HEADER)?, names, &trace.secrets)
+    }
+
+    pub fn on_close(mut self) {
+        match self.take_stage() {
+            Stage::Forwarded(trace) => self.record(trace, ABANDONED, true),
+            Stage::Holding(held) => self.record_incomplete(held.trace, ABANDONED),
+            Stage::New | Stage::Answered | Stage::Replied => {}
+        }
+    }
+
+    fn record_incomplete(&mut self, mut trace: Trace, status: u16) {
+        if !self.gate.recorder.wants_event(trace.key_number(), true, Time::now().unwrap_or(trace.started)) {
+            trace.event = None;
+        }
+        self.record(Trace { reason: INCOMPLETE, refused: true, ..trace }, status, false);
+    }
+
+    /// Response time is measured for requests that were `forwarded`.
+    pub(super) fn record(&mut self, trace: Trace, status: u16, forwarded: bool) {
+        let Trace { reason, refused, started, .. } = trace;
+        let outcome = Outcome { key: trace.key_number(), reason, refused, shadow: refused && forwarded, status };
+        let micros = if forwarded { Time::now().map_or(0, |now| now.micros_since(started)) } else { 0 };
+        self.gate.recorder.record(outcome, started, micros, trace.event);
+    }
+}

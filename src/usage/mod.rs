@@ -1,0 +1,12 @@
+//! Usage on its way out: counted in each VM, queued in shared data, and sent by one VM for the whole proxy.
+
+mod annotations;
+mod budget;
+mod outbox;
+mod recorder;
+mod sender;
+
+pub use annotations::Annotations;
+pub use outbox::Outbox;
+pub use recorder::{Outcome, Recorder};
+pub use sender::Sender;

@@ -1,1 +1,30 @@
-fn main(){}
+//! keygate's control plane and command line.
+#![forbid(unsafe_code)]
+
+mod alerts;
+mod api;
+mod cli;
+mod clock;
+mod dashboard;
+mod data_folder;
+mod demo;
+mod deploy;
+mod import;
+mod input;
+mod jwt;
+mod logging;
+mod model;
+mod ops;
+mod problem;
+mod random;
+mod server;
+mod store;
+
+use std::process::ExitCode;
+
+/// The filter that this binary was built with.
+pub static MODULE: &[u8] = include_bytes!(env!("KEYGATE_EMBEDDED_WASM"));
+
+fn main() -> ExitCode {
+    cli::main()
+}

@@ -50,7 +50,8 @@ impl<'de> Deserialize<'de> for KeyId {
 }
 
 /// Dead secrets stay in the bundle for a while, so that their use is attributed to their key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum State {
     Active = 0,
     Disabled = 1,

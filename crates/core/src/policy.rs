@@ -67,6 +67,11 @@ pub struct AllowedPath {
 }
 
 impl AllowedPath {
+    /// Whether this rule certainly allows everything that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        (self.method.is_none() || self.method == other.method) && self.pattern.covers(&other.pattern)
+    }
+
     pub fn allows(&self, method: &str, path: &str) -> bool {
         self.method.as_deref().is_none_or(|allowed| allowed == method) && self.pattern.matches(path)
     }

@@ -48,7 +48,7 @@ pub struct AnnotationNames {
 }
 
 #[derive(Debug, Deserialize)]
-#[cfg_attr(feature = "describe", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "describe", derive(schemars::JsonSchema), schemars(with = "RouteFields", !try_from))]
 #[serde(try_from = "RouteFields")]
 pub struct Route {
     methods: Option<Vec<String>>,

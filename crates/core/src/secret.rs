@@ -74,6 +74,17 @@ pub fn redact(text: &str) -> String {
     clean
 }
 
+/// A deserializer's message without the value that it quotes, which may be a secret in the wrong field.
+pub fn redact_value(message: &str) -> String {
+    let cut = |start: &str, end: &str, instead: &str| {
+        let (before, rest) = message.split_once(start)?;
+        let (_, after) = rest.rsplit_once(end)?;
+        Some(format!("{before}{instead}, expected{after}"))
+    };
+    let without = cut("string \"", "\", expected", "a string").or_else(|| cut("variant `", "`, expected", "value"));
+    redact(without.as_deref().unwrap_or(message))
+}
+
 fn random_tail_len(text: &str) -> Option<usize> {
     let len = text.bytes().take_while(|c| c.is_ascii_lowercase() || c.is_ascii_digit()).count();
     (len > RANDOM_CHARS + 2).then_some(len)

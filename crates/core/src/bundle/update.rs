@@ -1,6 +1,6 @@
 //! The two messages of a long poll: what a proxy holds, and the manifest with the parts that it lacks.
 
-use super::codec::{Reader, put_size, put_sized};
+use super::codec::{Reader, put_size};
 use super::{BundleError, Manifest, Part, PublicKey};
 use crate::secret::Digest;
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -59,16 +59,16 @@ pub struct Update<'a> {
 }
 
 impl<'a> Update<'a> {
-    pub fn encode(manifest: &[u8], parts: &[(usize, &[u8])]) -> Vec<u8> {
-        let mut bytes =
-            Vec::with_capacity(manifest.len() + parts.iter().map(|(_, part)| part.len() + 8).sum::<usize>() + 8);
-        put_sized(&mut bytes, manifest);
-        put_size(&mut bytes, parts.len());
-        for (index, part) in parts {
-            put_size(&mut bytes, *index);
-            put_sized(&mut bytes, part);
-        }
-        bytes
+    /// The pieces of an update, to be sent one after another. A server shares the parts instead of copying them.
+    pub fn pieces<B: AsRef<[u8]> + From<Vec<u8>>>(manifest: B, parts: Vec<(usize, B)>) -> Vec<B> {
+        let sizes = |numbers: &[usize]| {
+            let mut bytes = Vec::new();
+            numbers.iter().for_each(|number| put_size(&mut bytes, *number));
+            B::from(bytes)
+        };
+        let mut pieces = vec![sizes(&[manifest.as_ref().len()]), manifest, sizes(&[parts.len()])];
+        pieces.extend(parts.into_iter().flat_map(|(index, part)| [sizes(&[index, part.as_ref().len()]), part]));
+        pieces
     }
 
     pub fn verify(bytes: &'a [u8], trusted: &[PublicKey]) -> Result<Self, BundleError> {

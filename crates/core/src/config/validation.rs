@@ -4,7 +4,7 @@ use super::{Config, Forward, KeySource};
 use crate::bundle::Bundle;
 use crate::forwarding::is_identity_header;
 use crate::request::looks_like;
-use crate::secret::redact;
+use crate::secret::{redact, redact_value};
 
 const MAX_BODY_BYTES: u64 = 16 << 20;
 const MIN_BUNDLE_AGE: u64 = 3;
@@ -33,7 +33,7 @@ impl Config {
         let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
         let error = |field: &str, error: &serde_json::Error| ConfigError {
             field: if field == "." { "configuration".into() } else { redact(field) },
-            problem: redact(&error.to_string()),
+            problem: redact_value(&error.to_string()),
         };
         let mut reader = serde_json::Deserializer::from_slice(json);
         let mut config: Self =

@@ -1,0 +1,5 @@
+//! Noticing that something is wrong, and telling the operator.
+
+pub mod delivery;
+pub mod origins;
+pub mod rules;

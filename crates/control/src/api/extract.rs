@@ -1,0 +1,132 @@
+//! Reading the parts of a request, so that every way of getting one wrong is a [`Problem`].
+
+use crate::model::token::{Kind, Token};
+use crate::problem::{Outcome, Problem, from_value};
+use crate::server::App;
+use axum::body::Bytes;
+use axum::extract::{ConnectInfo, FromRequest, FromRequestParts, Path, Request};
+use axum::http::{StatusCode, header, request::Parts};
+use futures_util::TryStreamExt;
+use keygate_core::secret::redact_value;
+use serde::de::DeserializeOwned;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+pub const MAX_BODY_BYTES: usize = 1 << 20;
+const BODY_PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Peer(pub IpAddr);
+
+impl<S: Sync> FromRequestParts<S> for Peer {
+    type Rejection = std::convert::Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
+        let info = parts.extensions.get::<ConnectInfo<SocketAddr>>();
+        Ok(Self(info.map_or(Ipv4Addr::UNSPECIFIED.into(), |info| info.ip().to_canonical())))
+    }
+}
+
+async fn bearer(parts: &mut Parts, app: &App, allowed: [Kind; 2]) -> Outcome<Token> {
+    let Ok(Peer(address)) = Peer::from_request_parts(parts, app).await;
+    let credentials = parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let Some((_, secret)) = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) else {
+        return Err(Problem::new(StatusCode::UNAUTHORIZED, "missing_token", "send a token as `Authorization: Bearer`"));
+    };
+    let token = app.authenticate(secret.trim(), address).await?;
+    if !allowed.contains(&token.kind) {
+        return Err(Problem::forbidden(format!("a {} token cannot use this route", token.kind.name())));
+    }
+    Ok(token)
+}
+
+/// An admin or a member.
+pub struct Manager(pub Token);
+
+impl FromRequestParts<App> for Manager {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Outcome<Self> {
+        bearer(parts, app, [Kind::Admin, Kind::Member]).await.map(Self)
+    }
+}
+
+/// A proxy or an admin.
+pub struct BundleReader;
+
+impl FromRequestParts<App> for BundleReader {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Outcome<Self> {
+        bearer(parts, app, [Kind::Admin, Kind::Proxy]).await.map(|_| Self)
+    }
+}
+
+/// The one parameter of a route's path. One that does not parse names nothing.
+pub struct Segment<T>(pub T);
+
+impl<S: Send + Sync, T: std::str::FromStr> FromRequestParts<S> for Segment<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Outcome<Self> {
+        let segment = Path::<String>::from_request_parts(parts, state).await.ok();
+        segment
+            .and_then(|Path(text)| text.parse().ok())
+            .map(Self)
+            .ok_or_else(|| Problem::not_found("nothing has that id"))
+    }
+}
+
+/// The query string. A parameter with no value counts as absent, as an empty form field does.
+pub struct Query<T>(pub T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Outcome<Self> {
+        let given = parts.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.ends_with('='));
+        let query = given.collect::<Vec<_>>().join("&");
+        let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
+        let parsed = serde_path_to_error::deserialize(pairs);
+        parsed
+            .map(Self)
+            .map_err(|error| Problem::invalid(&error.path().to_string(), redact_value(&error.inner().to_string())))
+    }
+}
+
+/// Refuses a body that announces too much before reading any of it, and one that stalls.
+pub async fn read_body(request: Request, most: usize) -> Outcome<Bytes> {
+    let too_large = || {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", format!("the body may have at most {most} bytes"))
+    };
+    let announced =
+        request.headers().get(header::CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<usize>().ok());
+    if announced.is_some_and(|length| length > most) {
+        return Err(too_large());
+    }
+    let (mut chunks, mut body) = (request.into_body().into_data_stream(), Vec::new());
+    loop {
+        match tokio::time::timeout(BODY_PATIENCE, chunks.try_next()).await {
+            Ok(Ok(Some(chunk))) if body.len() + chunk.len() > most => return Err(too_large()),
+            Ok(Ok(Some(chunk))) => body.extend_from_slice(&chunk),
+            Ok(Ok(None)) => return Ok(body.into()),
+            Ok(Err(_)) | Err(_) => return Err(Problem::bad_request("the body did not arrive whole")),
+        }
+    }
+}
+
+/// A JSON object, whatever the content type says. No body is an empty object.
+pub struct Body<T>(pub T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Outcome<Self> {
+        let bytes = read_body(request, MAX_BODY_BYTES).await?;
+        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
+        let object: crate::model::Fields =
+            serde_json::from_slice(if json.is_empty() { b"{}" } else { json }).map_err(|error| {
+                Problem::bad_request(format!("the body is no JSON object: {}", redact_value(&error.to_string())))
+            })?;
+        from_value(object.into()).map(Self)
+    }
+}

@@ -1,0 +1,107 @@
+//! The routes for usage, logs and alerts.
+
+use super::extract::{Manager, Query, Segment};
+use crate::model::alert::Alert;
+use crate::model::usage::{LogLine, Period, Summary};
+use crate::problem::Outcome;
+use crate::server::App;
+use crate::store::events::LogFilter;
+use crate::store::key_list::Page;
+use axum::{Json, extract::State};
+use keygate_core::key::KeyId;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(key_usage))
+        .routes(routes!(usage))
+        .routes(routes!(key_logs))
+        .routes(routes!(logs))
+        .routes(routes!(alerts))
+        .routes(routes!(acknowledge_alert))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct Span {
+    #[param(inline)]
+    period: Option<Period>,
+}
+
+/// One key's usage.
+#[utoipa::path(get, path = "/api-keys/{id}/usage", tag = "usage", params(("id" = String, Path), Span), responses((status = 200, body = Summary)))]
+async fn key_usage(
+    State(app): State<App>,
+    Manager(who): Manager,
+    Segment(id): Segment<KeyId>,
+    Query(span): Query<Span>,
+) -> Outcome<Json<Summary>> {
+    app.usage(&who, Some(id), span.period.unwrap_or_default()).await.map(Json)
+}
+
+/// The usage of everything that the token sees.
+#[utoipa::path(get, path = "/usage", tag = "usage", params(Span), responses((status = 200, body = Summary)))]
+async fn usage(State(app): State<App>, Manager(who): Manager, Query(span): Query<Span>) -> Outcome<Json<Summary>> {
+    app.usage(&who, None, span.period.unwrap_or_default()).await.map(Json)
+}
+
+#[derive(Serialize, ToSchema)]
+struct Logs {
+    logs: Vec<LogLine>,
+}
+
+/// One key's requests.
+#[utoipa::path(get, path = "/api-keys/{id}/logs", tag = "usage", params(("id" = String, Path), LogFilter), responses((status = 200, body = Logs)))]
+async fn key_logs(
+    State(app): State<App>,
+    Manager(who): Manager,
+    Segment(id): Segment<KeyId>,
+    Query(filter): Query<LogFilter>,
+) -> Outcome<Json<Logs>> {
+    Ok(Json(Logs { logs: app.logs(&who, Some(id), &filter).await? }))
+}
+
+/// The requests of everything that the token sees.
+#[utoipa::path(get, path = "/logs", tag = "usage", params(LogFilter), responses((status = 200, body = Logs)))]
+async fn logs(State(app): State<App>, Manager(who): Manager, Query(filter): Query<LogFilter>) -> Outcome<Json<Logs>> {
+    Ok(Json(Logs { logs: app.logs(&who, None, &filter).await? }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct AlertFilter {
+    /// Acknowledged alerts too.
+    all: Option<bool>,
+    limit: Option<u32>,
+    offset: Option<u32>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Alerts {
+    alerts: Vec<Alert>,
+}
+
+/// Open alerts, newest first.
+#[utoipa::path(get, path = "/alerts", tag = "alerts", params(AlertFilter), responses((status = 200, body = Alerts)))]
+async fn alerts(
+    State(app): State<App>,
+    Manager(who): Manager,
+    Query(filter): Query<AlertFilter>,
+) -> Outcome<Json<Alerts>> {
+    let page = Page::new(filter.limit, filter.offset)?;
+    Ok(Json(Alerts { alerts: app.alerts(&who, filter.all == Some(true), page).await? }))
+}
+
+/// Acknowledge an alert.
+#[utoipa::path(post, path = "/alerts/{id}/acknowledge", tag = "alerts", params(("id" = i64, Path)), responses((status = 200, body = Alert)))]
+async fn acknowledge_alert(
+    State(app): State<App>,
+    Manager(who): Manager,
+    Segment(id): Segment<i64>,
+) -> Outcome<Json<Alert>> {
+    app.acknowledge_alert(&who, id).await.map(Json)
+}

@@ -1,0 +1,240 @@
+//! `keygate config`.
+
+use super::client::Connection;
+use super::key_flags::read_fields;
+use super::output::{Output, items, print, show};
+use crate::deploy::{Endpoint, envoy, kong, mesh, schema};
+use crate::model::Fields;
+use anyhow::{Context, Result};
+use keygate_core::bundle::PublicKey;
+use keygate_core::config::Config;
+use serde_json::{Value, json};
+use std::path::{Path, PathBuf};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Print a complete Envoy bootstrap
+    #[command(
+        after_help = "Example:\n  keygate config envoy --filter routes.yaml --upstream 127.0.0.1:3000 > envoy.yaml"
+    )]
+    Envoy {
+        #[command(flatten)]
+        source: FilterSource,
+        #[command(flatten)]
+        options: envoy::Options,
+    },
+    /// Print a declarative configuration for Kong 3.9 or 3.10
+    Kong {
+        #[command(flatten)]
+        source: FilterSource,
+        #[command(flatten)]
+        options: kong::Options,
+    },
+    /// Print a WasmPlugin and its access log
+    Istio(Mesh),
+    /// Print an EnvoyExtensionPolicy and its EnvoyProxy
+    EnvoyGateway(Mesh),
+    /// Check a filter configuration in JSON or YAML, and warn of routes that can never match
+    Check {
+        file: PathBuf,
+        /// Accept a file that leaves public_keys and control_plane for `keygate config` to fill in
+        #[arg(long)]
+        partial: bool,
+    },
+    /// Print the JSON Schema of the filter configuration
+    Schema {
+        /// As Kong's keygate.meta.json
+        #[arg(long)]
+        kong: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Mesh {
+    #[command(flatten)]
+    source: FilterSource,
+    #[command(flatten)]
+    options: mesh::Options,
+}
+
+#[derive(clap::Args)]
+pub struct FilterSource {
+    /// Start from this filter configuration; what it lacks is filled in
+    #[arg(long, value_name = "FILE")]
+    filter: Option<PathBuf>,
+    #[arg(long)]
+    service: Option<String>,
+    #[arg(long, visible_alias = "env")]
+    environment: Option<String>,
+    /// Pass every request, and record what would be refused
+    #[arg(long)]
+    shadow: bool,
+    /// Where the proxy reaches the control plane [default: KEYGATE_URL, or its Service in a mesh]
+    #[arg(long, value_name = "URL")]
+    control_plane: Option<Endpoint>,
+    /// [default: a new one is issued]
+    #[arg(long, env = "KEYGATE_PROXY_TOKEN", hide_env_values = true, value_name = "TOKEN")]
+    proxy_token: Option<String>,
+    /// [default: the control plane's]
+    #[arg(long = "public-key", value_name = "HEX")]
+    public_keys: Vec<PublicKey>,
+    /// Put today's bundle in the configuration, and call no control plane
+    #[arg(long, conflicts_with = "control_plane")]
+    inline: bool,
+}
+
+/// A key that stands in while a partial configuration is checked: the curve's base point.
+const STAND_IN_KEY: &str = "5866666666666666666666666666666666666666666666666666666666666666";
+
+fn parse(fields: &Fields) -> Result<Config> {
+    // Positions in the text that is made here would mean nothing to the file's author.
+    Config::parse(&serde_json::to_vec(fields)?).map_err(|error| {
+        anyhow::anyhow!("{}: {}", error.field, error.problem.split(" at line ").next().unwrap_or_default())
+    })
+}
+
+/// Reads a configuration that need not say where its bundles come from.
+pub fn parse_partial(mut fields: Fields) -> Result<Config> {
+    fields.entry("public_keys").or_insert(json!([STAND_IN_KEY]));
+    if !fields.contains_key("bundle")
+        && let Some(plane) = fields.entry("control_plane").or_insert(json!({})).as_object_mut()
+    {
+        for field in ["cluster", "token"] {
+            plane.entry(field).or_insert("-".into());
+        }
+    }
+    parse(&fields)
+}
+
+impl FilterSource {
+    fn control_plane(&self, default: &str) -> Result<Option<Endpoint>> {
+        (!self.inline)
+            .then(|| self.control_plane.clone().map_or_else(|| default.parse().context("--control-plane"), Ok))
+            .transpose()
+    }
+
+    /// The whole filter configuration. `defaults` gives what the host calls for, and the file may override it.
+    fn complete(&self, connection: &Connection, mut defaults: Value, out: Output) -> Result<Value> {
+        let mut fields = read_fields(self.filter.as_deref())?;
+        let flags = [
+            ("service", self.service.as_deref()),
+            ("environment", self.environment.as_deref()),
+            ("mode", self.shadow.then_some("shadow")),
+        ];
+        fields.extend(flags.into_iter().filter_map(|(field, value)| Some((field.into(), value?.into()))));
+        // Before a token is issued for a configuration that could not be used.
+        warnings(&parse_partial(fields.clone())?)
+            .iter()
+            .for_each(|warning| out.note(format_args!("warning: {warning}")));
+
+        if !self.public_keys.is_empty() {
+            fields.insert("public_keys".into(), json!(self.public_keys));
+        } else if !fields.contains_key("public_keys") {
+            fields.insert("public_keys".into(), json!(super::bundle::server_keys(connection)?));
+        }
+        let mut plane = defaults["control_plane"].take();
+        if self.inline {
+            fields.remove("control_plane");
+            fields.insert("bundle".into(), connection.client()?.get("/bundle", &())?["bundle"].take());
+        } else {
+            for (field, value) in fields.get("control_plane").and_then(Value::as_object).into_iter().flatten() {
+                plane[field] = value.clone();
+            }
+            if let Some(token) = &self.proxy_token {
+                plane["token"] = json!(token);
+            } else if plane["token"].is_null() {
+                plane["token"] = issue_token(connection, out)?;
+            }
+            fields.insert("control_plane".into(), plane);
+        }
+        defaults["ready_path"] = "/keygate/ready".into();
+        for (field, value) in defaults.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
+            fields.entry(field).or_insert(value.clone());
+        }
+        parse(&fields)?.inline_bundle()?;
+        Ok(fields.into())
+    }
+}
+
+/// Tokens are stored hashed, so the one that `init` printed cannot be printed again.
+fn issue_token(connection: &Connection, out: Output) -> Result<Value> {
+    let name = format!("proxy-{}", hex::encode(crate::random::bytes::<4>()));
+    let mut issued = connection.client()?.post("/tokens", &json!({"name": name, "kind": "proxy"}))?;
+    out.note(format_args!("Issued the proxy token {name}. It is in this configuration, so keep that private."));
+    Ok(issued["token"].take())
+}
+
+fn host_defaults(host: &str, server: Option<&Endpoint>, cluster: impl Fn(&Endpoint) -> String) -> Value {
+    let plane = server.map(|server| json!({"cluster": cluster(server), "authority": server.to_string()}));
+    json!({"host": host, "access_log": (host == "envoy").then_some(true), "control_plane": plane})
+}
+
+pub fn run(connection: &Connection, command: Command, out: Output) -> Result<()> {
+    let named_cluster = |_: &Endpoint| envoy::CLUSTER.into();
+    let deployment = match command {
+        Command::Check { file, partial } => return check(&file, partial, out),
+        Command::Schema { kong } => {
+            return print(format_args!("{:#}", if kong { schema::kong_metadata() } else { schema::filter_schema() }));
+        }
+        Command::Envoy { source, options } => {
+            let server = source.control_plane(&connection.url)?;
+            let mut defaults = host_defaults("envoy", server.as_ref(), named_cluster);
+            defaults["hold_headers"] = true.into();
+            envoy::bootstrap(&source.complete(connection, defaults, out)?, server.as_ref(), &options)
+        }
+        Command::Kong { source, options } => {
+            let server = source.control_plane(&connection.url)?;
+            let mut defaults = host_defaults("kong", server.as_ref(), Endpoint::to_string);
+            if server.is_some_and(|server| server.tls) {
+                defaults["control_plane"]["tls"] = true.into();
+            }
+            kong::declarative(&source.complete(connection, defaults, out)?, &options)
+        }
+        Command::Istio(Mesh { source, options }) => {
+            let defaults =
+                host_defaults("envoy", source.control_plane(mesh::CONTROL_PLANE)?.as_ref(), mesh::istio_cluster);
+            mesh::istio(&without_held_headers(source.complete(connection, defaults, out)?)?, &options)
+        }
+        Command::EnvoyGateway(Mesh { source, options }) => {
+            let server = source.control_plane(mesh::CONTROL_PLANE)?;
+            let filter = source.complete(connection, host_defaults("envoy", server.as_ref(), named_cluster), out)?;
+            mesh::envoy_gateway(&without_held_headers(filter)?, server.as_ref(), &options)
+        }
+    };
+    if out.json { print(format_args!("{:#}", deployment.json())) } else { print(deployment.yaml()?.trim_end()) }
+}
+
+fn without_held_headers(filter: Value) -> Result<Value> {
+    anyhow::ensure!(
+        filter["hold_headers"] != true,
+        "hold_headers: meshes cannot set allow_on_headers_stop_iteration, so requests would hang; remove it"
+    );
+    Ok(filter)
+}
+
+fn warnings(config: &Config) -> Vec<String> {
+    let hidden = config.hidden_routes().into_iter();
+    let hidden = hidden
+        .map(|(index, earlier)| format!("routes[{index}] can never match: routes[{earlier}] takes all its requests"));
+    let routes = config.routes.iter().flatten().enumerate();
+    let answered = routes.filter(|(_, route)| config.ready_path.as_deref() == Some(route.pattern.source()));
+    let answered =
+        answered.map(|(index, _)| format!("routes[{index}] can never match: the filter answers ready_path itself"));
+    let is_closed = config.routes.as_ref().is_some_and(Vec::is_empty);
+    hidden.chain(answered).chain(is_closed.then(|| "routes is empty, so every request is refused".into())).collect()
+}
+
+fn check(file: &Path, partial: bool, out: Output) -> Result<()> {
+    let fields = read_fields(Some(file))?;
+    let config = match (parse_partial(fields.clone())?, partial) {
+        (config, true) => config,
+        (_, false) => parse(&fields)
+            .map_err(|error| anyhow::anyhow!("{error}; add --partial if `keygate config` is to fill that in"))?,
+    };
+    config.inline_bundle()?;
+    out.either(&json!({"valid": true, "warnings": warnings(&config)}), |report| {
+        let warnings: String =
+            items(&report["warnings"]).map(|warning| format!("warning: {}\n", show(warning))).collect();
+        format!("{warnings}The configuration is valid.")
+    })
+}

@@ -1,0 +1,55 @@
+//! `keygate import`.
+
+use super::Client;
+use super::output::{Output, items, show};
+use crate::import::{Format, Lines};
+use crate::input::{date::Order, text};
+use anyhow::Result;
+use encoding_rs::Encoding;
+use indicatif::{ProgressBar, ProgressStyle};
+use std::{path::PathBuf, time::Duration};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  keygate import keys.csv --dry-run
+  keygate import kong.yaml
+
+A CSV needs a header with api_key or api_key_sha256, and name (or client and service).
+All keys are imported or none, and a secret that is already known changes nothing.")]
+pub struct Options {
+    /// `-` is standard input
+    file: PathBuf,
+    /// Check everything and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// [default: detected]
+    #[arg(long, value_enum)]
+    format: Option<Format>,
+    /// For a file in neither UTF-8 nor UTF-16, such as windows-1252
+    #[arg(long, value_parser = |label: &str| Encoding::for_label(label.as_bytes()).ok_or("no such encoding"))]
+    encoding: Option<&'static Encoding>,
+    /// For dates such as 01/02/2027
+    #[arg(long, value_enum)]
+    date_order: Option<Order>,
+}
+
+pub fn run(client: &Client, options: &Options, out: Output) -> Result<()> {
+    let progress = ProgressBar::new(1).with_style(ProgressStyle::with_template("Reading {wide_bar} {percent}%")?);
+    let progress = progress.with_finish(indicatif::ProgressFinish::AndClear);
+    let lines =
+        Lines::of(&text::read_as(&options.file, options.encoding)?, options.format, options.date_order, &progress)?;
+    progress.set_style(ProgressStyle::with_template("{spinner} {msg} ({elapsed})")?);
+    progress.set_message(format!("{} {} keys", if options.dry_run { "Checking" } else { "Storing" }, lines.count));
+    progress.enable_steady_tick(Duration::from_millis(100));
+    let request = client.request(reqwest::Method::POST, "/imports").query(&[("dry_run", options.dry_run)]);
+    let mut report = client.send(request.body(lines.body))?;
+    progress.finish_and_clear();
+
+    if let (1.., Some(warnings)) = (lines.guessable, report["warnings"].as_array_mut()) {
+        warnings.push(format!("{}: {}", crate::model::secret::GUESSABLE, lines.guessable).into());
+    }
+    items(&report["warnings"]).for_each(|warning| out.note(format_args!("warning: {}", show(warning))));
+    let verb = if options.dry_run { "Would import" } else { "Imported" };
+    out.either(&report, |report| format!("{verb} {}; already known {}", report["created"], report["unchanged"]))
+}

@@ -1,0 +1,217 @@
+//! `keygate key`.
+
+use super::Client;
+use super::key_flags::{KeyFlags, text_or_file};
+use super::output::{Output, items, relative, show};
+use anyhow::{Result, bail, ensure};
+use keygate_core::duration::Seconds;
+use serde_json::{Value, json};
+use std::time::{Duration, Instant};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create a key, and print its secret once
+    #[command(after_help = "\
+Examples:
+  keygate key create --client frontend --service office -p read_emails,send_emails
+  keygate key create webhook --path 'POST /alert/webhook' --rate-limit-per-hour 100 --expires-in 30d
+  keygate key create legacy --api-key @- < secret.txt")]
+    Create {
+        #[arg(id = "NAME", conflicts_with = "name")]
+        name: Option<String>,
+        /// Import this existing secret, or @FILE, instead of generating one
+        #[arg(long, value_name = "SECRET")]
+        api_key: Option<String>,
+        #[command(flatten)]
+        flags: KeyFlags,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// List keys, newest first
+    #[command(
+        visible_alias = "ls",
+        after_help = "\
+Examples:
+  keygate key list --search office
+  keygate key list --expiring          Expires within 14 days
+  keygate key list --old               Not rotated for a quarter
+  keygate key list --unused 60d"
+    )]
+    List(Filter),
+    /// Show a key's fields and last use
+    Show(Named),
+    /// Change the fields that are given
+    #[command(
+        after_help = "Example:\n  keygate key update api-chat-user-key -p read_users --expires-in 30d --unset paths"
+    )]
+    Update {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        flags: KeyFlags,
+    },
+    /// Switch a key off until it is enabled again
+    Disable(Target),
+    /// Switch a disabled key on
+    Enable(Target),
+    /// End a key for good
+    #[command(after_help = "Example:\n  keygate key revoke api-chat-user-key --wait")]
+    Revoke(Target),
+    /// Give a key a new secret; its id, limits and usage stay
+    #[command(
+        visible_alias = "regenerate",
+        after_help = "Example:\n  keygate key rotate api-chat-user-key --grace 24h"
+    )]
+    Rotate {
+        #[command(flatten)]
+        target: Target,
+        /// How long the old secret goes on working
+        #[arg(long, value_name = "DURATION", default_value = "0s")]
+        grace: Seconds,
+    },
+    /// Create a key like another, except for the fields that are given
+    Duplicate {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        flags: KeyFlags,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Named {
+    /// A key's name or id, or a leaked secret
+    key: String,
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    #[command(flatten)]
+    named: Named,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(clap::Args)]
+pub struct Wait {
+    /// Return once every live proxy has applied the change
+    #[arg(long)]
+    wait: bool,
+    /// How long to wait
+    #[arg(long, value_name = "DURATION", default_value = "60s", requires = "wait")]
+    timeout: Seconds,
+}
+
+#[derive(clap::Args, serde::Serialize)]
+pub struct Filter {
+    /// Part of a name, client, service, owner or description
+    #[arg(long, short)]
+    search: Option<String>,
+    #[arg(long)]
+    client: Option<String>,
+    #[arg(long)]
+    service: Option<String>,
+    #[arg(long, visible_alias = "env")]
+    environment: Option<String>,
+    #[arg(long, visible_alias = "owner")]
+    user_id: Option<String>,
+    /// [default: all but revoked]
+    #[arg(long, value_parser = ["active", "disabled", "expired", "revoked", "all"])]
+    status: Option<String>,
+    /// Keys that expire within this time [default: 14d]
+    #[arg(long = "expiring", visible_alias = "expires-within", value_name = "DURATION", num_args = 0..=1, default_missing_value = "14d")]
+    expires_within: Option<Seconds>,
+    /// Keys whose secret is older than this [default: 90d]
+    #[arg(long = "old", visible_alias = "older-than", value_name = "DURATION", num_args = 0..=1, default_missing_value = "90d")]
+    older_than: Option<Seconds>,
+    /// Keys not used for this long [default: 30d]
+    #[arg(long = "unused", visible_alias = "unused-for", value_name = "DURATION", num_args = 0..=1, default_missing_value = "30d")]
+    unused_for: Option<Seconds>,
+    #[arg(long, default_value_t = 50)]
+    limit: u32,
+    #[arg(long, default_value_t = 0)]
+    offset: u32,
+}
+
+pub fn run(client: &Client, command: Command, out: Output) -> Result<()> {
+    let path = |target: &Target| client.key_path(&target.named.key);
+    let set_active = |target: &Target, is_active: bool| client.put(&path(target)?, &json!({"is_active": is_active}));
+    let (verb, key, wait) = match command {
+        Command::List(filter) => return list(client, &filter, out),
+        Command::Show(named) => return out.fields(&client.get(&client.key_path(&named.key)?, &())?),
+        Command::Create { name, api_key, flags, wait } => {
+            let mut fields = flags.fields()?;
+            fields.extend(name.map(|name| ("name".into(), name.into())));
+            fields.extend(
+                api_key
+                    .as_deref()
+                    .map(text_or_file)
+                    .transpose()?
+                    .map(|secret| ("api_key".into(), secret.trim().into())),
+            );
+            ("Created", client.post("/api-keys", &fields)?, wait)
+        }
+        Command::Update { target, flags } => {
+            let fields = flags.fields()?;
+            ensure!(!fields.is_empty(), "nothing to change; `keygate key update --help` lists the fields");
+            ("Updated", client.put(&path(&target)?, &fields)?, target.wait)
+        }
+        Command::Disable(target) => ("Disabled", set_active(&target, false)?, target.wait),
+        Command::Enable(target) => ("Enabled", set_active(&target, true)?, target.wait),
+        Command::Revoke(target) => ("Revoked", client.delete(&path(&target)?)?, target.wait),
+        Command::Rotate { target, grace } => (
+            "Rotated",
+            client.post(&(path(&target)? + "/regenerate"), &json!({"grace_seconds": grace.0}))?,
+            target.wait,
+        ),
+        Command::Duplicate { target, flags } => {
+            ("Created", client.post(&(path(&target)? + "/duplicate"), &flags.fields()?)?, target.wait)
+        }
+    };
+    report(verb, &key, out)?;
+    if wait.wait { await_rollout(client, &key["generation"], wait.timeout, out) } else { Ok(()) }
+}
+
+/// A secret stands alone on standard output, so that `KEY=$(keygate key create …)` works.
+fn report(verb: &str, key: &Value, out: Output) -> Result<()> {
+    let done = format!("{verb} {} ({})", show(&key["name"]), show(&key["id"]));
+    if key.get("api_key").is_none() {
+        return out.either(key, |_| done);
+    }
+    items(&key["warnings"]).for_each(|warning| out.note(format_args!("warning: {}", show(warning))));
+    out.note(format_args!("{done}; expires {}. Its secret is shown this once:", relative(&key["expires_at"])));
+    out.either(key, |key| show(&key["api_key"]))
+}
+
+fn await_rollout(client: &Client, generation: &Value, timeout: Seconds, out: Output) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        let rollout = client.get(&format!("/rollouts/{generation}"), &())?;
+        if rollout["pending"] == 0 {
+            out.note(format_args!("Live proxies that have applied it: {}", rollout["live"]));
+            return Ok(());
+        }
+        if started.elapsed().as_secs() >= timeout.0 {
+            bail!(
+                "the change is stored, but {} of {} proxies have not applied it after {timeout}; see `keygate proxies`",
+                rollout["pending"],
+                rollout["live"]
+            );
+        }
+        std::thread::sleep((started.elapsed() / 4).clamp(Duration::from_millis(25), Duration::from_secs(1)));
+    }
+}
+
+fn list(client: &Client, filter: &Filter, out: Output) -> Result<()> {
+    let answer = client.get("/api-keys", filter)?;
+    let titles = ["ID", "NAME", "STATUS", "ENV", "CLIENT", "SERVICE", "EXPIRES", "LAST USED"];
+    out.list(&answer, "keys", &titles, "No keys match. Create one with `keygate key create NAME`.", |key| {
+        let plain = ["id", "name", "status", "environment", "client", "service"].map(|field| show(&key[field]));
+        plain.into_iter().chain([relative(&key["expires_at"]), relative(&key["last_used_at"])]).collect()
+    })?;
+    let next = u64::from(filter.offset) + items(&answer["keys"]).count() as u64;
+    if answer["total"].as_u64().is_some_and(|total| total > next) {
+        out.note(format_args!("\n{next} of {} shown; continue with --offset {next}", answer["total"]));
+    }
+    Ok(())
+}

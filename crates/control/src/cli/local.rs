@@ -1,0 +1,83 @@
+//! The commands that work on this machine's files, and need no running server.
+
+use super::output::{Output, show};
+use crate::server::{self, setup::Location};
+use anyhow::{Context, Result};
+use serde_json::json;
+use std::{io::Write, path::PathBuf};
+
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Runtime::new()?.block_on(work)
+}
+
+pub fn init(location: &Location, out: Output) -> Result<()> {
+    let made = block_on(location.init())?;
+    let credentials = json!({"admin_token": made.admin_token.expose(), "proxy_token": made.proxy_token.expose(), "public_key": made.public_key});
+    out.fields(&credentials)?;
+    out.note(format_args!(
+        "\nThe tokens are shown this once. Next:\n  keygate serve --data {}\n  export KEYGATE_TOKEN=<admin_token>\n  keygate key create my-first-key",
+        location.data.display()
+    ));
+    Ok(())
+}
+
+pub fn serve(options: server::Options) -> Result<()> {
+    crate::logging::start(options.log_format);
+    block_on(server::serve(options))
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  keygate backup --data /var/lib/keygate /backups/keygate-$(date +%F)")]
+pub struct BackupOptions {
+    #[command(flatten)]
+    location: Location,
+    /// The folder to make. It will hold the private keys
+    folder: PathBuf,
+}
+
+pub fn backup(options: &BackupOptions, out: Output) -> Result<()> {
+    block_on(options.location.backup(&options.folder))?;
+    let done = json!({"backup": options.folder.to_string_lossy()});
+    out.either(&done, |done| format!("Backed up to {}. It holds the private keys, so guard it.", show(&done["backup"])))
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  keygate restore /backups/keygate-2027-01-31 --data /var/lib/keygate-restored")]
+pub struct RestoreOptions {
+    #[command(flatten)]
+    location: Location,
+    /// A folder that `keygate backup` made
+    backup: PathBuf,
+    /// Start above this generation, if a wrong clock has put the proxies' in the future
+    #[arg(long, value_name = "GENERATION", value_parser = 0..1 << 53)]
+    above_generation: Option<i64>,
+}
+
+pub fn restore(options: &RestoreOptions, out: Output) -> Result<()> {
+    block_on(options.location.restore(&options.backup, options.above_generation))?;
+    out.either(&json!({"data": options.location.data.to_string_lossy()}), |done| {
+        format!(
+            "Restored to {}. Keys and tokens revoked since the backup are valid again: revoke them anew.",
+            show(&done["data"])
+        )
+    })
+}
+
+#[derive(clap::Subcommand)]
+pub enum FilterCommand {
+    /// Write keygate.wasm
+    Export {
+        /// A file or a folder; `-` is standard output
+        #[arg(default_value = "keygate.wasm")]
+        file: PathBuf,
+    },
+}
+
+pub fn export_filter(FilterCommand::Export { file }: FilterCommand, out: Output) -> Result<()> {
+    if file == *"-" {
+        return Ok(std::io::stdout().write_all(crate::MODULE)?);
+    }
+    let file = if file.is_dir() { file.join("keygate.wasm") } else { file };
+    std::fs::write(&file, crate::MODULE).with_context(|| format!("cannot write {}", file.display()))?;
+    out.fields(&json!({"file": file.to_string_lossy(), "bytes": crate::MODULE.len(), "sha256": keygate_core::secret::Digest::of(crate::MODULE)}))
+}

@@ -1,0 +1,44 @@
+//! `keygate settings`.
+
+use super::{Client, output::Output};
+use crate::model::Fields;
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  keygate settings
+  keygate settings set key_prefix=acme max_lifetime=365d
+  keygate settings set known_permissions=read_emails,send_emails alert_volume=null")]
+pub struct Options {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print every setting
+    Show,
+    /// Change settings; `null` clears one
+    Set {
+        #[arg(required = true, value_name = "NAME=VALUE")]
+        assignments: Vec<String>,
+    },
+}
+
+pub fn run(client: &Client, options: Options, out: Output) -> Result<()> {
+    let Some(Command::Set { assignments }) = options.command else { return out.fields(&client.get("/settings", &())?) };
+    let mut changes = Fields::new();
+    for assignment in assignments {
+        let (name, text) = assignment.split_once('=').context("expected NAME=VALUE, such as max_lifetime=365d")?;
+        let name = name.replace('-', "_");
+        let value = match serde_json::from_str(text) {
+            Ok(json) if name != "key_prefix" => json,
+            _ if name == "known_permissions" => crate::input::cell::parse("permissions", text, None)?,
+            _ => Value::from(text),
+        };
+        changes.insert(name, value);
+    }
+    out.fields(&client.put("/settings", &changes)?)
+}

@@ -1,0 +1,60 @@
+//! `keygate signing-key`.
+
+use super::client::Connection;
+use super::output::{Output, items, show, table};
+use crate::data_folder::DataFolder;
+use crate::server::setup::Location;
+use crate::store::deployment;
+use anyhow::{Result, ensure};
+use keygate_core::bundle::PublicKey;
+use serde_json::json;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List the public keys, and which one signs
+    List,
+    /// Step 1: add a key to the data folder, and print its public half for the proxies' public_keys
+    Add(Location),
+    /// Step 2: sign with it, once every live proxy trusts it
+    Activate {
+        public_key: PublicKey,
+        /// Switch even though a live proxy does not trust the key
+        #[arg(long)]
+        force: bool,
+    },
+    /// Step 3: delete the old key from the data folder
+    Remove {
+        public_key: PublicKey,
+        #[command(flatten)]
+        location: Location,
+    },
+}
+
+pub fn run(connection: &Connection, command: Command, out: Output) -> Result<()> {
+    let keys = match command {
+        Command::List => connection.client()?.get("/signing-keys", &())?,
+        Command::Activate { public_key, force } => {
+            connection.client()?.put("/signing-keys/active", &json!({"public_key": public_key, "force": force}))?
+        }
+        Command::Add(location) => {
+            let key = DataFolder::open(&location.data)?.add_bundle_key()?;
+            out.note("Add this to every proxy's public_keys, copy signing.key to any other replica, then run `keygate signing-key activate` with it:");
+            return out.either(&json!({"public_key": key}), |_| key.to_string());
+        }
+        Command::Remove { public_key, location } => {
+            super::local::block_on(async {
+                let (folder, store) = location.open().await?;
+                let signer = deployment::get(&mut *store.read().await?).await?.signer;
+                ensure!(signer != public_key, "that key signs the bundles; activate another first");
+                folder.remove_bundle_key(public_key)
+            })?;
+            return out.either(&json!({"removed": public_key}), |_| {
+                "Removed. Take it out of the proxies' public_keys too.".into()
+            });
+        }
+    };
+    out.either(&keys, |keys| {
+        let row = |key| vec![show(key), if *key == keys["active"] { "signing" } else { "standby" }.into()];
+        table(&["PUBLIC KEY", "STATE"], items(&keys["public_keys"]).map(row))
+    })
+}

@@ -1,0 +1,140 @@
+//! A bootstrap for a standalone Envoy, and the pieces of it that meshes share.
+
+use super::{Deployment, Endpoint};
+use serde_json::{Value, json};
+
+pub const CLUSTER: &str = "keygate";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Address that Envoy listens on
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:8080")]
+    pub listen: std::net::SocketAddr,
+    /// The service to protect
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:3000")]
+    pub upstream: Endpoint,
+    /// Speak HTTP/2 to the upstream, as gRPC needs
+    #[arg(long)]
+    pub upstream_http2: bool,
+    /// Serve Envoy's admin pages and metrics here; they show the proxy token, so keep them private
+    #[arg(long, value_name = "IP:PORT")]
+    pub admin: Option<std::net::SocketAddr>,
+    /// Where Envoy finds the module [default: keygate.wasm beside this binary, else in Envoy's working folder]
+    #[arg(long, value_name = "FILE")]
+    pub module: Option<std::path::PathBuf>,
+    /// The certificates that Envoy trusts for an https control plane or upstream
+    #[arg(long, value_name = "FILE", default_value = "/etc/ssl/certs/ca-certificates.crt")]
+    pub trusted_ca: String,
+}
+
+pub fn type_url(name: &str) -> String {
+    format!("type.googleapis.com/envoy.extensions.{name}")
+}
+
+fn address(host: &str, port: u16) -> Value {
+    json!({"socket_address": {"address": host, "port_value": port}})
+}
+
+/// No query string and no header, because Envoy also logs requests that it refuses before the filter has stripped them.
+pub fn log_fields() -> Value {
+    json!({
+        "time": "%START_TIME%",
+        "method": "%REQ(:METHOD)%",
+        "path": "%PATH(NQ:PATH)%",
+        "status": "%RESPONSE_CODE%",
+        "flags": "%RESPONSE_FLAGS%",
+        "duration_ms": "%DURATION%",
+        "client": "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%",
+        "key_id": "%FILTER_STATE(wasm.keygate_key_id:PLAIN)%",
+        "reason": "%FILTER_STATE(wasm.keygate_reason:PLAIN)%",
+    })
+}
+
+pub fn access_log() -> Value {
+    let logger = json!({"@type": type_url("access_loggers.stream.v3.StdoutAccessLog"), "log_format": {"json_format": log_fields()}});
+    json!([{"name": "envoy.access_loggers.stdout", "typed_config": logger}])
+}
+
+pub fn cluster(name: &str, server: &Endpoint, trusted_ca: &str) -> Value {
+    let is_address = server.host.parse::<std::net::IpAddr>().is_ok();
+    let endpoints = json!([{"lb_endpoints": [{"endpoint": {"address": address(&server.host, server.port)}}]}]);
+    let mut cluster = json!({
+        "name": name,
+        "type": if is_address { "STATIC" } else { "STRICT_DNS" },
+        "connect_timeout": "2s",
+        "load_assignment": {"cluster_name": name, "endpoints": endpoints},
+    });
+    if !is_address {
+        cluster["dns_lookup_family"] = "V4_PREFERRED".into();
+    }
+    if server.tls {
+        let expected =
+            json!({"san_type": if is_address { "IP_ADDRESS" } else { "DNS" }, "matcher": {"exact": server.host}});
+        let validation = json!({"trusted_ca": {"filename": trusted_ca}, "match_typed_subject_alt_names": [expected]});
+        let mut tls = json!({"@type": type_url("transport_sockets.tls.v3.UpstreamTlsContext"), "common_tls_context": {"validation_context": validation}});
+        if !is_address {
+            tls["sni"] = json!(server.host);
+        }
+        cluster["transport_socket"] = json!({"name": "envoy.transport_sockets.tls", "typed_config": tls});
+    }
+    cluster
+}
+
+fn wasm_filter(filter: &Value, options: &Options) -> Value {
+    let beside_binary =
+        || std::env::current_exe().ok().map(|exe| exe.with_file_name("keygate.wasm")).filter(|file| file.exists());
+    let module = options.module.clone().or_else(beside_binary).unwrap_or("keygate.wasm".into());
+    let plugin = json!({
+        "name": "keygate",
+        // Refuses requests while a crashed VM is replaced. FAIL_OPEN would skip authentication.
+        "failure_policy": "FAIL_RELOAD",
+        "allow_on_headers_stop_iteration": true,
+        "vm_config": {"vm_id": "keygate", "runtime": "envoy.wasm.runtime.v8", "code": {"local": {"filename": module.to_string_lossy()}}},
+        "configuration": {"@type": "type.googleapis.com/google.protobuf.StringValue", "value": format!("{filter:#}\n")},
+    });
+    json!({"name": "envoy.filters.http.wasm", "typed_config": {"@type": type_url("filters.http.wasm.v3.Wasm"), "config": plugin}})
+}
+
+/// Without a control plane the filter serves its inline bundle alone.
+pub fn bootstrap(filter: &Value, control_plane: Option<&Endpoint>, options: &Options) -> Deployment {
+    let router = json!({"name": "envoy.filters.http.router", "typed_config": {"@type": type_url("filters.http.router.v3.Router")}});
+    // No overall timeout, so that uploads and streams can take their time; Envoy still ends idle ones.
+    let route = json!({"match": {"prefix": "/"}, "route": {"cluster": "upstream", "timeout": "0s"}});
+    let manager = json!({
+        "@type": type_url("filters.network.http_connection_manager.v3.HttpConnectionManager"),
+        "stat_prefix": "ingress",
+        // Without it Envoy believes any client's X-Forwarded-For.
+        "use_remote_address": true,
+        "request_headers_timeout": "30s",
+        "upgrade_configs": [{"upgrade_type": "websocket"}],
+        "access_log": access_log(),
+        "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
+        "http_filters": [wasm_filter(filter, options), router],
+    });
+    let chain =
+        json!({"filters": [{"name": "envoy.filters.network.http_connection_manager", "typed_config": manager}]});
+    let socket = |at: std::net::SocketAddr| address(&at.ip().to_string(), at.port());
+    let listener = json!({"name": "ingress", "address": socket(options.listen), "filter_chains": [chain]});
+
+    let mut upstream = cluster("upstream", &options.upstream, &options.trusted_ca);
+    if options.upstream_http2 {
+        let http2 = json!({"@type": type_url("upstreams.http.v3.HttpProtocolOptions"), "explicit_http_config": {"http2_protocol_options": {}}});
+        upstream["typed_extension_protocol_options"] =
+            json!({"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": http2});
+    }
+    let callouts = filter["control_plane"]["cluster"]
+        .as_str()
+        .zip(control_plane)
+        .map(|(name, server)| cluster(name, server, &options.trusted_ca));
+    let clusters: Vec<_> = [upstream].into_iter().chain(callouts).collect();
+    let node = json!({"id": filter["service"].as_str().unwrap_or("envoy"), "cluster": "keygate-proxies"});
+    let mut bootstrap = json!({"node": node, "static_resources": {"listeners": [listener], "clusters": clusters}});
+    if let Some(admin) = options.admin {
+        bootstrap["admin"] = json!({"address": socket(admin)});
+    }
+    let ready_path = filter["ready_path"].as_str().unwrap_or_default();
+    let notes = format!(
+        "Run with: envoy -c THIS_FILE\nWrite the module with: keygate filter export\nReadiness probe: GET {ready_path} on the listener"
+    );
+    Deployment { notes, documents: vec![bootstrap] }
+}

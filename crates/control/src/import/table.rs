@@ -1,0 +1,142 @@
+//! Reading keys from CSV, as spreadsheets save it.
+
+use super::Lines;
+use crate::input::{cell, date::Order};
+use crate::model::key::KeySpec;
+use crate::model::secret::DIGEST_FIELD;
+use crate::model::{Fields, fields_of, suggestion};
+use crate::problem::{Outcome, Problem, require};
+use anyhow::{Context, Result, bail, ensure};
+use csv::{ReaderBuilder, StringRecord};
+use indicatif::ProgressBar;
+
+/// How far down a title and notes may push the header.
+const HEADER_SEARCH_LINES: usize = 30;
+const ALIASES: [(&str, &str); 9] = [
+    ("key", "api_key"),
+    ("apikey", "api_key"),
+    ("secret", "api_key"),
+    ("sha256", DIGEST_FIELD),
+    ("digest", DIGEST_FIELD),
+    ("owner", "user_id"),
+    ("scopes", "permissions"),
+    ("expires", "expires_at"),
+    ("active", "is_active"),
+];
+
+pub struct Header {
+    lines_above: usize,
+    offset: usize,
+    delimiter: u8,
+}
+
+fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+    ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes())
+}
+
+/// `API Key`, `api-key` and `apiKey` all name `api_key`.
+fn column_name(title: &str, known: &[String]) -> String {
+    let letters = |text: &str| text.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
+    let wanted = letters(title);
+    let alias = ALIASES.iter().find(|(alias, _)| *alias == wanted).map(|(_, name)| name.to_string());
+    alias
+        .or_else(|| known.iter().find(|name| letters(name) == wanted).cloned())
+        .unwrap_or_else(|| title.trim().to_lowercase())
+}
+
+fn known_columns() -> Vec<String> {
+    let fields = fields_of(&KeySpec::default()).into_iter().map(|(name, _)| name).filter(|name| name != "graphql");
+    fields.chain(["api_key".into(), DIGEST_FIELD.into()]).collect()
+}
+
+/// The line with the most known titles among those that have a column for the secret.
+pub fn find_header(text: &str) -> Option<Header> {
+    let (known, mut offset, mut best) = (known_columns(), 0, None);
+    for (lines_above, line) in text.split_inclusive('\n').take(HEADER_SEARCH_LINES).enumerate() {
+        for delimiter in *b",;\t|" {
+            let Some(Ok(record)) = reader(line, delimiter).records().next() else { continue };
+            let names: Vec<_> =
+                record.iter().map(|title| column_name(title, &known)).filter(|name| known.contains(name)).collect();
+            let has_secret = names.iter().any(|name| name == "api_key" || name == DIGEST_FIELD);
+            if has_secret && names.len() > best.as_ref().map_or(1, |(score, _)| *score) {
+                best = Some((names.len(), Header { lines_above, offset, delimiter }));
+            }
+        }
+        offset += line.len();
+    }
+    best.map(|(_, header)| header)
+}
+
+/// The field of each column; `None` for one without a title.
+fn columns(titles: &StringRecord, line: usize) -> Result<Vec<Option<String>>> {
+    let (known, mut columns) = (known_columns(), Vec::new());
+    for (title, number) in titles.iter().zip(1..) {
+        let name = Some(column_name(title, &known)).filter(|name| !name.is_empty());
+        if let Some(name) = &name {
+            let hint = suggestion(name, known.iter().map(String::as_str));
+            ensure!(known.contains(name), "row {line}, column {number}: no key field is called {name:?}{hint}");
+            ensure!(!columns.contains(&Some(name.clone())), "row {line}, column {number}: a second column for {name}");
+        }
+        columns.push(name);
+    }
+    Ok(columns)
+}
+
+pub fn read(
+    text: &str,
+    header: Option<Header>,
+    order: Option<Order>,
+    progress: &ProgressBar,
+    lines: &mut Lines,
+) -> Result<()> {
+    let Some(Header { lines_above, offset, delimiter }) = header else {
+        bail!("found no header row; one needs a column api_key or {DIGEST_FIELD}, and name (or client and service)");
+    };
+    let table = &text[offset..];
+    ensure!(
+        table.matches('"').count().is_multiple_of(2),
+        "a quoted cell is never closed, so the file may be cut short"
+    );
+    progress.set_length(table.len() as u64);
+    let (mut reader, mut titles, mut record) = (reader(table, delimiter), StringRecord::new(), StringRecord::new());
+    reader.read_record(&mut titles)?;
+    let columns = columns(&titles, lines_above + 1)?;
+    while reader.read_record(&mut record).context("the CSV is malformed")? {
+        let position = record.position().context("the CSV reader lost its place")?;
+        progress.set_position(position.byte());
+        if record.iter().all(|cell| cell.trim().is_empty()) || record == titles {
+            continue;
+        }
+        // The reader counts from where it began to look, before any empty lines that it skipped.
+        let skipped = table[position.byte() as usize..].bytes().take_while(|byte| *byte == b'\n').count();
+        if !lines
+            .add(format!("row {}", lines_above + position.line() as usize + skipped), fields(&columns, &record, order))
+        {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn fields(columns: &[Option<String>], record: &StringRecord, order: Option<Order>) -> Outcome<Fields> {
+    // An omitted cell often means "unrestricted", so a short row is not padded.
+    if let Some(missing) = columns.iter().skip(record.len()).flatten().next() {
+        return Err(Problem::invalid(
+            missing,
+            "the row ends before this column; give every column a cell, empty or not",
+        ));
+    }
+    let mut fields = Fields::new();
+    for (index, text) in record.iter().map(str::trim).enumerate().filter(|(_, text)| !text.is_empty()) {
+        let Some(Some(field)) = columns.get(index) else {
+            return Err(Problem::invalid(
+                &(index + 1).to_string(),
+                "has no title; if a cell holds the delimiter, put it in quotes",
+            ));
+        };
+        let is_rounded = field == "api_key" && text.contains("E+") && text.replace(',', ".").parse::<f64>().is_ok();
+        require(!is_rounded, field, "a spreadsheet has turned this secret into a number; format the column as text")?;
+        fields.insert(field.clone(), cell::parse(field, text, order)?);
+    }
+    Ok(fields)
+}

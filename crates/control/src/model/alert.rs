@@ -1,0 +1,37 @@
+//! Security alerts.
+
+use jiff::Timestamp;
+use keygate_core::key::KeyId;
+use serde::Serialize;
+
+/// What a rule saw. Findings with the same kind, key and subject are one alert.
+pub struct Finding {
+    pub kind: &'static str,
+    /// Zero when it concerns no key.
+    pub key: i64,
+    pub subject: String,
+    pub summary: String,
+}
+
+impl Finding {
+    pub fn new(kind: &'static str, key: i64, summary: String) -> Self {
+        Self { kind, key, subject: String::new(), summary }
+    }
+}
+
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct Alert {
+    pub id: i64,
+    pub kind: String,
+    pub summary: String,
+    #[schema(value_type = Option<String>)]
+    pub key_id: Option<KeyId>,
+    pub key_name: Option<String>,
+    #[schema(value_type = String, format = DateTime)]
+    pub first_seen: Timestamp,
+    #[schema(value_type = String, format = DateTime)]
+    pub last_seen: Timestamp,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub acknowledged_at: Option<Timestamp>,
+    pub acknowledged_by: Option<String>,
+}

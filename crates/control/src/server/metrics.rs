@@ -1,0 +1,116 @@
+//! The server's own metrics, and its log of requests.
+
+use super::{App, Server};
+use crate::model::proxy::State as ProxyState;
+use crate::store::{proxies, sources};
+use axum::extract::{MatchedPath, Request, State};
+use axum::http::{HeaderValue, Method, header};
+use axum::middleware::Next;
+use axum::response::Response;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+type Labels = Vec<(&'static str, String)>;
+
+pub struct Metrics {
+    requests: Family<Labels, Counter>,
+    durations: Family<Labels, Histogram, fn() -> Histogram>,
+    pub ingested: Counter,
+    pub failed_sign_ins: Counter,
+    pub bundle_bytes: Counter,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        Self {
+            requests: Family::default(),
+            durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 4.0, 8))),
+            ingested: Counter::default(),
+            failed_sign_ins: Counter::default(),
+            bundle_bytes: Counter::default(),
+        }
+    }
+}
+
+impl Server {
+    /// Figures from the database are left out while it is down, so that the rest can still be scraped.
+    pub async fn render_metrics(&self) -> String {
+        let metrics = &self.metrics;
+        let mut registry = Registry::with_prefix("keygate");
+        registry.register("http_requests", "Requests to this server", metrics.requests.clone());
+        registry.register("http_request_duration_seconds", "Time to answer", metrics.durations.clone());
+        registry.register(
+            "ingested_requests",
+            "Proxied requests whose usage this server stored",
+            metrics.ingested.clone(),
+        );
+        registry.register("failed_sign_ins", "Unknown or revoked tokens presented", metrics.failed_sign_ins.clone());
+        registry.register("bundle_sent_bytes", "Bundle bytes sent to proxies", metrics.bundle_bytes.clone());
+        let snapshot = self.publisher.current().ok();
+        registry.register(
+            "publishing",
+            "Whether a bundle can be published",
+            ConstGauge::new(i64::from(snapshot.is_some())),
+        );
+        if let Some(snapshot) = snapshot {
+            registry.register("published_generation", "The newest generation", ConstGauge::new(snapshot.generation));
+            registry.register("published_secrets", "Secrets in the bundle", ConstGauge::new(snapshot.secrets() as i64));
+        }
+        self.register_stored(&mut registry).await.ok();
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &registry).expect("writing to a string");
+        text
+    }
+
+    async fn register_stored(&self, registry: &mut Registry) -> sqlx::Result<()> {
+        let mut db = self.store.read().await?;
+        let fleet = proxies::fleet(&mut db).await?;
+        let by_state: Family<Labels, Gauge> = Family::default();
+        for state in [ProxyState::Current, ProxyState::Behind, ProxyState::Ahead, ProxyState::Silent] {
+            let count = fleet.proxies.iter().filter(|proxy| proxy.state == state).count();
+            by_state.get_or_create(&vec![("state", state.name().into())]).set(count as i64);
+        }
+        registry.register("proxies", "Proxies seen in the last day", by_state);
+        if let Some(dropped) = sources::dropped(&mut db).await? {
+            registry.register(
+                "dropped_events",
+                "Requests counted but not logged",
+                ConstCounter::new(dropped.events as u64),
+            );
+            registry.register(
+                "dropped_requests",
+                "Requests that proxies could not count",
+                ConstCounter::new(dropped.requests as u64),
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Only a route's pattern is logged: a path or a query string could hold a secret.
+pub async fn observe(State(app): State<App>, request: Request, next: Next) -> Response {
+    let route = request.extensions().get::<MatchedPath>().map_or("unknown", MatchedPath::as_str).to_owned();
+    let is_known = [Method::GET, Method::POST, Method::PUT, Method::DELETE].contains(request.method());
+    let method = if is_known { request.method().to_string() } else { "OTHER".into() };
+    let started = std::time::Instant::now();
+    let mut response = next.run(request).await;
+    let (status, elapsed) = (response.status().as_u16(), started.elapsed());
+    if (method == "GET" || route.starts_with("/proxy/")) && status < 500 {
+        tracing::debug!(method, route, status, millis = elapsed.as_millis() as u64, "request");
+    } else {
+        tracing::info!(method, route, status, millis = elapsed.as_millis() as u64, "request");
+    }
+    app.metrics.durations.get_or_create(&vec![("route", route.clone())]).observe(elapsed.as_secs_f64());
+    app.metrics
+        .requests
+        .get_or_create(&vec![("method", method), ("route", route), ("status", status.to_string())])
+        .inc();
+
+    let headers = response.headers_mut();
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}

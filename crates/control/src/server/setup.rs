@@ -1,0 +1,119 @@
+//! Making, opening, backing up and restoring a deployment. These need the data folder, and no running server.
+
+use crate::data_folder::DataFolder;
+use crate::model::token::Kind;
+use crate::ops::tokens;
+use crate::store::{Store, copy::copy, deployment};
+use anyhow::{Context, Result, ensure};
+use keygate_core::bundle::PublicKey;
+use keygate_core::secret::Secret;
+use std::path::{Path, PathBuf};
+
+/// The actor, in the audit log, of whatever is done with access to the data folder.
+const LOCAL: &str = "data folder";
+const OCCUPIED: &str = "the database already holds a deployment, which was left as it is";
+
+#[derive(clap::Args)]
+pub struct Location {
+    /// The data folder: private keys, and the database unless that is PostgreSQL
+    #[arg(long, env = "KEYGATE_DATA", value_name = "DIR", default_value = "keygate-data")]
+    pub data: PathBuf,
+    /// Keep the data in PostgreSQL: postgres://USER:PASSWORD@HOST/NAME
+    #[arg(long, env = "KEYGATE_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    pub database_url: Option<String>,
+}
+
+pub struct Credentials {
+    pub admin_token: Secret,
+    pub proxy_token: Secret,
+    pub public_key: PublicKey,
+}
+
+impl Location {
+    /// An empty PostgreSQL database is first filled from the folder's SQLite one, which stays as it was.
+    pub async fn open(&self) -> Result<(DataFolder, Store)> {
+        let folder = DataFolder::open(&self.data)?;
+        let has_sqlite = folder.database().exists();
+        let store = match &self.database_url {
+            Some(url) => Store::postgres(url).await?,
+            None => {
+                ensure!(has_sqlite, "{} holds no database; give --database-url", self.data.display());
+                Store::sqlite(&folder.database()).await?
+            }
+        };
+        let is_empty = async || Ok::<_, sqlx::Error>(deployment::find(&mut *store.read().await?).await?.is_none());
+        if self.database_url.is_some() && has_sqlite && is_empty().await? {
+            let sqlite = Store::sqlite(&folder.database()).await?;
+            if copy(&sqlite, &store).await.context("cannot move the SQLite database to PostgreSQL")? {
+                tracing::info!("copied the data folder's SQLite database to PostgreSQL");
+            }
+            sqlite.close().await;
+        }
+        ensure!(!is_empty().await?, "the database is empty; run `keygate init`, or `keygate restore` with a backup");
+        Ok((folder, store))
+    }
+
+    /// Runs `fill` on a new folder and database, and removes the folder's files if it fails.
+    async fn create<T>(&self, fill: impl AsyncFnOnce(&DataFolder, &Store) -> Result<T>) -> Result<T> {
+        let folder = DataFolder::create(&self.data)?;
+        let filled = async {
+            let store = match &self.database_url {
+                Some(url) => Store::postgres(url).await?,
+                None => {
+                    folder.create_database()?;
+                    Store::sqlite(&folder.database()).await?
+                }
+            };
+            let filled = fill(&folder, &store).await;
+            store.close().await;
+            filled
+        };
+        filled.await.inspect_err(|_| folder.discard())
+    }
+
+    pub async fn init(&self) -> Result<Credentials> {
+        self.create(async |folder, store| {
+            let public_key = folder.generate_keys()?;
+            let mut transaction = store.write().await?;
+            ensure!(deployment::find(&mut transaction).await?.is_none(), OCCUPIED);
+            deployment::create(&mut transaction, public_key).await?;
+            transaction.commit().await?;
+            let admin_token = tokens::replace(store, LOCAL, "admin", Kind::Admin).await?;
+            let proxy_token = tokens::replace(store, LOCAL, "proxy", Kind::Proxy).await?;
+            Ok(Credentials { admin_token, proxy_token, public_key })
+        })
+        .await
+    }
+
+    pub async fn replace_admin_token(&self, name: &str) -> Result<Secret> {
+        let (_, store) = self.open().await?;
+        Ok(tokens::replace(&store, LOCAL, name, Kind::Admin).await?)
+    }
+
+    async fn copy_to(&self, target: &Self, finish: impl AsyncFnOnce(&Store) -> Result<()>) -> Result<()> {
+        let (folder, store) = self.open().await?;
+        let copied = target.create(async |new_folder, new_store| {
+            folder.copy_keys_to(new_folder)?;
+            ensure!(copy(&store, new_store).await?, OCCUPIED);
+            finish(new_store).await
+        });
+        let copied = copied.await;
+        store.close().await;
+        copied
+    }
+
+    /// A backup is itself a data folder, with SQLite.
+    pub async fn backup(&self, folder: &Path) -> Result<()> {
+        self.copy_to(&Self { data: folder.into(), database_url: None }, async |_| Ok(())).await
+    }
+
+    pub async fn restore(&self, backup: &Path, above_generation: Option<i64>) -> Result<()> {
+        let finish = async |store: &Store| {
+            let mut change = store.change(LOCAL).await?;
+            deployment::raise_generation_above(&mut change, above_generation.unwrap_or(0)).await?;
+            change.audit("deployment.restore", "deployment", None, None).await?;
+            Ok(change.commit().await?)
+        };
+        Self { data: backup.into(), database_url: None }.copy_to(self, finish).await
+    }
+}

@@ -1,0 +1,131 @@
+//! Raising, listing and acknowledging alerts, and tracking their delivery.
+
+use super::key_list::Page;
+use super::sql::{key_id, optional_time, sql, time};
+use crate::clock::{DAY, HOUR, MINUTE};
+use crate::model::alert::{Alert, Finding};
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, Result, Row};
+
+/// Past this many open alerts of one kind, more would only bury the others.
+const MAX_OPEN_OF_A_KIND: i64 = 100;
+/// An acknowledged alert is raised anew only after its cause has been gone this long.
+const QUIET: i64 = HOUR;
+const SELECT: &str = "SELECT a.*, k.name AS key_name FROM alerts a LEFT JOIN keys k ON k.id = a.key_id WHERE 1 = 1";
+
+/// Needs the usage transaction, which keeps replicas from raising the same alert twice.
+pub async fn raise(db: &mut AnyConnection, finding: &Finding, now: i64) -> Result<()> {
+    let Finding { kind, key, subject, summary } = finding;
+    let known = sql!(
+        "SELECT id FROM alerts WHERE kind = ? AND key_id = ? AND subject = ? AND (acknowledged_at IS NULL OR last_seen > ?)",
+        *kind,
+        *key,
+        &**subject,
+        now - QUIET
+    );
+    let known = known.number(db).await?;
+    if known != 0 {
+        sql!(
+            "UPDATE alerts SET last_seen = ?, summary = ? WHERE id = ? AND last_seen <= ?",
+            now,
+            &**summary,
+            known,
+            now - MINUTE
+        )
+        .run(db)
+        .await?;
+    } else if sql!("SELECT COUNT(*) FROM alerts WHERE kind = ? AND acknowledged_at IS NULL", *kind).number(db).await?
+        < MAX_OPEN_OF_A_KIND
+    {
+        let id = sql!("SELECT MAX(id) FROM alerts").number(db).await? + 1;
+        sql!(
+            "INSERT INTO alerts VALUES (?, ?, ?, ?, ?, ?, ?, NULL, NULL)",
+            id,
+            *kind,
+            *key,
+            &**subject,
+            &**summary,
+            now,
+            now
+        )
+        .run(db)
+        .await?;
+    }
+    Ok(())
+}
+
+fn read(row: &AnyRow) -> Result<Alert> {
+    Ok(Alert {
+        id: row.try_get("id")?,
+        kind: row.try_get("kind")?,
+        summary: row.try_get("summary")?,
+        key_id: key_id(row.try_get("key_id")?),
+        key_name: row.try_get("key_name")?,
+        first_seen: time(row, "first_seen")?,
+        last_seen: time(row, "last_seen")?,
+        acknowledged_at: optional_time(row, "acknowledged_at")?,
+        acknowledged_by: row.try_get("acknowledged_by")?,
+    })
+}
+
+/// Newest first.
+pub async fn list(
+    db: &mut AnyConnection,
+    scope: Option<&str>,
+    with_acknowledged: bool,
+    page: Page,
+) -> Result<Vec<Alert>> {
+    let open = if with_acknowledged { "" } else { "AND a.acknowledged_at IS NULL" };
+    let query = sql!(SELECT).and("k.owner = ?", scope).then(sql!(format!("{open} ORDER BY a.id DESC")));
+    query.then(page.clause()).rows(db, read).await
+}
+
+pub async fn find(db: &mut AnyConnection, id: i64) -> Result<Option<Alert>> {
+    sql!(SELECT).and("a.id = ?", Some(id)).first(db, read).await
+}
+
+pub async fn acknowledge(db: &mut AnyConnection, id: i64, by: &str, now: i64) -> Result<()> {
+    sql!("UPDATE alerts SET acknowledged_at = ?, acknowledged_by = ? WHERE id = ?", now, by, id).run(db).await.map(drop)
+}
+
+pub fn stage(alert: &Alert) -> i64 {
+    if alert.acknowledged_at.is_some() { 2 } else { 1 }
+}
+
+/// Alerts of the last day whose present stage the target has not had, and whose next attempt is due.
+pub async fn undelivered(db: &mut AnyConnection, target: &str, now: i64) -> Result<Vec<Alert>> {
+    let pending = sql!(
+        "AND COALESCE(a.acknowledged_at, a.first_seen) > ? AND NOT EXISTS (
+            SELECT 1 FROM alert_deliveries d WHERE d.alert_id = a.id AND d.target = ?
+            AND (d.due_at > ? OR d.delivered_stage >= CASE WHEN a.acknowledged_at IS NULL THEN 1 ELSE 2 END))
+         ORDER BY a.id LIMIT 20",
+        now - DAY,
+        target,
+        now
+    );
+    sql!(SELECT).then(pending).rows(db, read).await
+}
+
+/// Takes one attempt for this replica until `until`. The number of the attempt, or `None` if another has it.
+pub async fn claim(db: &mut AnyConnection, alert: &Alert, target: &str, now: i64, until: i64) -> Result<Option<i64>> {
+    let claim = sql!(
+        "INSERT INTO alert_deliveries AS d VALUES (?, ?, 0, 1, ?) ON CONFLICT (alert_id, target)
+         DO UPDATE SET attempts = d.attempts + 1, due_at = excluded.due_at WHERE d.due_at <= ? AND d.delivered_stage < ?
+         RETURNING attempts",
+        alert.id,
+        target,
+        until,
+        now,
+        stage(alert)
+    );
+    claim.first(db, |row| row.try_get(0)).await
+}
+
+/// `retry_at` is `None` after a success.
+pub async fn settle(db: &mut AnyConnection, alert: &Alert, target: &str, retry_at: Option<i64>) -> Result<()> {
+    let update = match retry_at {
+        Some(due_at) => sql!("UPDATE alert_deliveries SET due_at = ?", due_at),
+        None => sql!("UPDATE alert_deliveries SET due_at = 0, attempts = 0, delivered_stage = ?", stage(alert)),
+    };
+    update.then(sql!("WHERE alert_id = ? AND target = ?", alert.id, target)).run(db).await.map(drop)
+}

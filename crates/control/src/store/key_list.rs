@@ -1,0 +1,180 @@
+//! Searching and paging keys, and the permission matrix.
+
+use super::keys;
+use super::sql::{Sql, sql};
+use crate::model::key::ApiKey;
+use keygate_core::duration::Seconds;
+use keygate_core::key::KeyId;
+use serde::{Deserialize, Serialize};
+use sqlx::{AnyConnection, Result, Row};
+use std::collections::{BTreeMap, BTreeSet};
+use utoipa::{IntoParams, ToSchema};
+
+/// Distinct grants that the matrix reads.
+const MAX_MATRIX_ROWS: i64 = 5_000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum StatusFilter {
+    /// All but revoked keys.
+    #[default]
+    Current,
+    Active,
+    Disabled,
+    Expired,
+    Revoked,
+    All,
+}
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct KeyFilter {
+    /// A key's id, or part of its name, client, service, owner or description.
+    #[serde(alias = "q")]
+    pub search: Option<String>,
+    /// The exact name.
+    pub name: Option<String>,
+    pub client: Option<String>,
+    pub service: Option<String>,
+    pub environment: Option<String>,
+    pub user_id: Option<String>,
+    #[param(inline)]
+    pub status: Option<StatusFilter>,
+    /// Keys that are still valid but expire within this time, such as `14d`.
+    #[param(value_type = Option<String>)]
+    pub expires_within: Option<Seconds>,
+    /// Keys whose secret was made longer ago than this.
+    #[param(value_type = Option<String>)]
+    pub older_than: Option<Seconds>,
+    /// Keys with no allowed request in this time, or ever.
+    #[param(value_type = Option<String>)]
+    pub unused_for: Option<Seconds>,
+    /// 1 to 1000; 50 if omitted.
+    pub limit: Option<u32>,
+    pub offset: Option<u32>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct KeyList {
+    pub keys: Vec<ApiKey>,
+    /// Of all pages.
+    pub total: i64,
+}
+
+fn status_condition(status: StatusFilter, now: i64) -> Sql {
+    match status {
+        StatusFilter::Current => sql!("k.revoked_at IS NULL"),
+        StatusFilter::Active => {
+            sql!("k.revoked_at IS NULL AND k.is_active = 1 AND (k.expires_at IS NULL OR k.expires_at > ?)", now)
+        }
+        StatusFilter::Disabled => sql!("k.revoked_at IS NULL AND k.is_active = 0"),
+        StatusFilter::Expired => sql!("k.revoked_at IS NULL AND k.is_active = 1 AND k.expires_at <= ?", now),
+        StatusFilter::Revoked => sql!("k.revoked_at IS NOT NULL"),
+        StatusFilter::All => sql!("1 = 1"),
+    }
+}
+
+fn conditions(filter: &KeyFilter, scope: Option<&str>, now: i64) -> Sql {
+    let search = filter.search.as_deref().map(str::trim).filter(|text| !text.is_empty());
+    let id = search.and_then(|text| text.parse::<KeyId>().ok());
+    let escaped = |text: &str| text.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_");
+    let ago = |duration: Option<Seconds>| duration.map(|duration| now - duration.signed());
+    sql!("FROM keys k WHERE")
+        .then(status_condition(filter.status.unwrap_or_default(), now))
+        .and("k.owner = ?", scope)
+        .and("k.id = ?", id)
+        .and("k.search LIKE ? ESCAPE '!'", search.filter(|_| id.is_none()).map(|text| format!("%{}%", escaped(text))))
+        .and("k.name = ?", filter.name.as_deref())
+        .and("k.client = ?", filter.client.as_deref())
+        .and("k.service = ?", filter.service.as_deref())
+        .and("k.environment = ?", filter.environment.as_deref())
+        .and("k.owner = ?", filter.user_id.as_deref())
+        .and("k.expires_at > ?", filter.expires_within.map(|_| now))
+        .and("k.expires_at <= ?", filter.expires_within.map(|within| now + within.signed()))
+        .and("k.created_at <= ?", ago(filter.older_than))
+        .and("NOT EXISTS (SELECT 1 FROM secrets s WHERE s.key_id = k.id AND s.created_at > ?)", ago(filter.older_than))
+        .and(
+            "NOT EXISTS (SELECT 1 FROM key_activity a WHERE a.key_id = k.id AND a.last_used_at > ?)",
+            ago(filter.unused_for),
+        )
+}
+
+/// Newest first.
+pub async fn list(db: &mut AnyConnection, filter: &KeyFilter, scope: Option<&str>, page: Page) -> Result<KeyList> {
+    const ORDER: &str = "ORDER BY k.created_at DESC, k.id DESC";
+    let matching = conditions(filter, scope, crate::clock::now());
+    // The page is chosen from the index alone, so a deep offset skips no wide rows.
+    let ids = sql!("SELECT k.id").then(matching.clone()).then(sql!(ORDER)).then(page.clause());
+    let query = sql!(format!("{} WHERE k.id IN (", keys::SELECT)).then(ids).then(sql!(format!(") {ORDER}")));
+    let keys = query.rows(db, keys::read).await?;
+    let is_last_page = (1..page.limit).contains(&(keys.len() as i64)) || (keys.is_empty() && page.offset == 0);
+    let total = if is_last_page {
+        page.offset + keys.len() as i64
+    } else {
+        sql!("SELECT COUNT(*)").then(matching).number(db).await?
+    };
+    Ok(KeyList { keys, total })
+}
+
+#[derive(Clone, Copy)]
+pub struct Page {
+    pub limit: i64,
+    pub offset: i64,
+}
+
+impl Page {
+    pub fn new(limit: Option<u32>, offset: Option<u32>) -> crate::problem::Outcome<Self> {
+        let limit = limit.unwrap_or(50);
+        crate::problem::require((1..=1_000).contains(&limit), "limit", "expected 1 to 1000")?;
+        Ok(Self { limit: limit.into(), offset: offset.unwrap_or(0).into() })
+    }
+
+    pub fn clause(self) -> Sql {
+        sql!("LIMIT ? OFFSET ?", self.limit, self.offset)
+    }
+}
+
+/// What the active keys of one client may do at one service.
+#[derive(Serialize, ToSchema)]
+pub struct Grant {
+    pub client: String,
+    /// `null` for keys that every service accepts.
+    pub service: Option<String>,
+    pub environment: String,
+    pub permissions: BTreeSet<String>,
+    pub keys: i64,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Matrix {
+    pub grants: Vec<Grant>,
+    /// Whether there are more grants than are listed.
+    pub truncated: bool,
+}
+
+pub async fn matrix(db: &mut AnyConnection, filter: &KeyFilter, scope: Option<&str>) -> Result<Matrix> {
+    const COLUMNS: &str = "k.client, k.service, k.environment, k.permissions";
+    let query = sql!(format!("SELECT {COLUMNS}, COUNT(*)"))
+        .then(conditions(filter, scope, crate::clock::now()))
+        .then(sql!(format!("AND k.client IS NOT NULL GROUP BY {COLUMNS} ORDER BY k.client LIMIT ?"), MAX_MATRIX_ROWS));
+    let read = |row: &sqlx::any::AnyRow| {
+        Ok(((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?), row.try_get(3)?, row.try_get(4)?))
+    };
+    let rows: Vec<((String, Option<String>, String), String, i64)> = query.rows(db, read).await?;
+    let truncated = rows.len() as i64 == MAX_MATRIX_ROWS;
+    let mut cells: BTreeMap<_, (BTreeSet<String>, i64)> = BTreeMap::new();
+    for (cell, permissions, count) in rows {
+        let (granted, keys) = cells.entry(cell).or_default();
+        granted.extend(permissions.split(',').filter(|name| !name.is_empty()).map(String::from));
+        *keys += count;
+    }
+    let grants = cells.into_iter().map(|((client, service, environment), (permissions, keys))| Grant {
+        client,
+        service,
+        environment,
+        permissions,
+        keys,
+    });
+    Ok(Matrix { grants: grants.collect(), truncated })
+}

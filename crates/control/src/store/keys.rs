@@ -1,0 +1,173 @@
+//! Writing keys and their secrets, and reading one key.
+
+use super::Change;
+use super::sql::{Arg, Sql, args, from_json, insert_rows, optional_time, sql, time, to_json};
+use crate::clock::{self, DAY};
+use crate::model::key::{ApiKey, KeySpec, Status};
+use keygate_core::key::KeyId;
+use keygate_core::secret::Digest;
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, Result, Row};
+use std::collections::HashSet;
+
+/// How long a dead secret stays in the bundle, so that its use is attributed to its key.
+const LISTED_WHEN_DEAD: i64 = 30 * DAY;
+const SPEC_COLUMNS: &str = "name, search, owner, client, service, environment, is_active, expires_at, quota_per_day, quota_per_month, permissions, spec";
+
+pub const SELECT: &str =
+    "SELECT k.id, k.spec, k.created_at, k.updated_at, k.revoked_at, k.exhausted_until, k.generation,
+    a.total_requests, a.last_used_at, a.last_used_ip, a.last_used_user_agent
+    FROM keys k LEFT JOIN key_activity a ON a.key_id = k.id";
+
+/// A key that is ready to insert, so that an import does its work before it takes the lock.
+pub struct NewKey {
+    pub id: KeyId,
+    pub digest: Digest,
+    columns: Vec<Arg>,
+}
+
+impl NewKey {
+    pub fn new(id: KeyId, digest: Digest, spec: &KeySpec) -> Self {
+        Self { id, digest, columns: spec_columns(spec) }
+    }
+}
+
+fn spec_columns(spec: &KeySpec) -> Vec<Arg> {
+    let description = spec.description.as_ref().map(|text| text.chars().take(200).collect());
+    let searched =
+        [Some(&spec.name), spec.client.as_ref(), spec.service.as_ref(), spec.user_id.as_ref(), description.as_ref()];
+    let search = searched.into_iter().flatten().map(|text| text.to_lowercase()).collect::<Vec<_>>().join("\n");
+    args![
+        &*spec.name,
+        search,
+        spec.user_id.clone(),
+        spec.client.clone(),
+        spec.service.clone(),
+        &*spec.environment,
+        i64::from(spec.is_active),
+        spec.expiry(),
+        spec.quota_per_day.map(|quota| quota as i64),
+        spec.quota_per_month.map(|quota| quota as i64),
+        spec.permissions.join(","),
+        to_json(&spec.stored_fields()),
+    ]
+}
+
+pub fn read(row: &AnyRow) -> Result<ApiKey> {
+    let spec: KeySpec = from_json(&row.try_get::<String, _>("spec")?)?;
+    let (revoked_at, now) = (optional_time(row, "revoked_at")?, clock::now());
+    Ok(ApiKey {
+        id: KeyId(row.try_get::<i64, _>("id")? as u64),
+        status: Status::of(&spec, revoked_at.is_some(), now),
+        spec,
+        created_at: time(row, "created_at")?,
+        updated_at: time(row, "updated_at")?,
+        revoked_at,
+        quota_exhausted_until: Some(time(row, "exhausted_until")?).filter(|until| until.as_second() > now),
+        generation: row.try_get("generation")?,
+        last_used_at: optional_time(row, "last_used_at")?,
+        last_used_ip: row.try_get("last_used_ip")?,
+        last_used_user_agent: row.try_get("last_used_user_agent")?,
+        total_requests: row.try_get::<Option<i64>, _>("total_requests")?.unwrap_or(0),
+    })
+}
+
+pub async fn find(db: &mut AnyConnection, id: KeyId) -> Result<Option<ApiKey>> {
+    sql!(format!("{SELECT} WHERE k.id = ?"), id).first(db, read).await
+}
+
+pub async fn count_owned(db: &mut AnyConnection, owner: &str) -> Result<i64> {
+    sql!("SELECT COUNT(*) FROM keys WHERE owner = ? AND revoked_at IS NULL", owner).number(db).await
+}
+
+/// Those of the digests that any key has, or ever had.
+pub async fn known_digests(db: &mut AnyConnection, digests: &[Digest]) -> Result<HashSet<Digest>> {
+    let mut known = HashSet::new();
+    for chunk in digests.chunks(1_000) {
+        let query = sql!("SELECT digest FROM secrets WHERE digest").among(chunk.iter().map(Digest::to_string));
+        known.extend(
+            query.rows(db, |row| Ok(Digest::from_hex(&row.try_get::<String, _>(0)?))).await?.into_iter().flatten(),
+        );
+    }
+    Ok(known)
+}
+
+/// Rows go in in the order of each table's primary key, which is several times quicker for a large import.
+pub async fn insert(change: &mut Change, mut keys: Vec<NewKey>) -> Result<()> {
+    let (now, generation) = (change.now, change.generation);
+    let mut secrets: Vec<_> = keys.iter().map(|key| (key.digest, key.id)).collect();
+    secrets.sort_unstable();
+    keys.sort_unstable_by_key(|key| key.id);
+    let into = format!("keys (id, created_at, updated_at, exhausted_until, generation, {SPEC_COLUMNS})");
+    let rows =
+        keys.into_iter().map(|key| args![key.id, now, now, 0, generation].into_iter().chain(key.columns).collect());
+    insert_rows(change.db(), &into, "", rows).await?;
+    insert_secrets(change, secrets).await
+}
+
+async fn insert_secrets(change: &mut Change, secrets: Vec<(Digest, KeyId)>) -> Result<()> {
+    let now = change.now;
+    let rows = secrets.into_iter().map(|(digest, id)| args![digest.to_string(), id, now, 1]);
+    insert_rows(change.db(), "secrets (digest, key_id, created_at, is_listed)", "", rows).await
+}
+
+/// Marks the key as changed in this generation, which is how the publisher finds it.
+async fn touch(change: &mut Change, id: KeyId, assignments: Sql) -> Result<()> {
+    let update =
+        sql!("UPDATE keys SET generation = ?,", change.generation).then(assignments).then(sql!("WHERE id = ?", id));
+    update.run(change.db()).await.map(drop)
+}
+
+pub async fn update(change: &mut Change, id: KeyId, spec: &KeySpec) -> Result<()> {
+    let assignments = Sql::new(SPEC_COLUMNS.replace(',', " = ?,") + " = ?", spec_columns(spec));
+    touch(change, id, sql!("updated_at = ?,", change.now).then(assignments)).await
+}
+
+/// Marks the keys as exhausted, or no longer so, as their quotas and usage now stand.
+pub async fn settle_quotas(change: &mut Change, keys: Vec<i64>) -> Result<()> {
+    let now = change.now;
+    for (id, until) in super::activity::quota_changes(change.db(), keys, now).await? {
+        touch(change, id, sql!("exhausted_until = ?", until)).await?;
+    }
+    Ok(())
+}
+
+pub async fn revoke(change: &mut Change, id: KeyId) -> Result<()> {
+    let now = change.now;
+    sql!("UPDATE secrets SET unlist_at = ? WHERE key_id = ? AND is_listed = 1", now + LISTED_WHEN_DEAD, id)
+        .run(change.db())
+        .await?;
+    touch(change, id, sql!("revoked_at = ?, updated_at = ?", now, now)).await
+}
+
+/// Every older secret ends by `old_until` at the latest, so a rotation without grace also ends an earlier grace.
+pub async fn replace_secret(change: &mut Change, id: KeyId, digest: Digest, old_until: i64) -> Result<()> {
+    let retire = sql!(
+        "UPDATE secrets SET valid_until = ?, unlist_at = ? WHERE key_id = ? AND (valid_until IS NULL OR valid_until > ?)",
+        old_until,
+        old_until.max(change.now) + LISTED_WHEN_DEAD,
+        id,
+        old_until
+    );
+    retire.run(change.db()).await?;
+    insert_secrets(change, vec![(digest, id)]).await?;
+    touch(change, id, sql!("updated_at = ?", change.now)).await
+}
+
+pub async fn has_secrets_to_unlist(db: &mut AnyConnection, now: i64) -> Result<bool> {
+    Ok(sql!("SELECT COUNT(*) FROM secrets WHERE unlist_at <= ?", now).number(db).await? > 0)
+}
+
+pub async fn unlist_dead_secrets(change: &mut Change) -> Result<()> {
+    let (now, generation) = (change.now, change.generation);
+    let touch = sql!(
+        "UPDATE keys SET generation = ? WHERE id IN (SELECT key_id FROM secrets WHERE unlist_at <= ?)",
+        generation,
+        now
+    );
+    touch.run(change.db()).await?;
+    sql!("UPDATE secrets SET is_listed = 0, unlist_at = NULL WHERE unlist_at <= ?", now)
+        .run(change.db())
+        .await
+        .map(drop)
+}

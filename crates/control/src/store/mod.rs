@@ -1,0 +1,143 @@
+//! The database, SQLite or PostgreSQL. Every statement is in this module, and is the same for both.
+
+pub mod activity;
+pub mod alerts;
+pub mod audit;
+mod change;
+pub mod copy;
+pub mod counts;
+pub mod deployment;
+pub mod entries;
+pub mod events;
+pub mod key_list;
+pub mod keys;
+pub mod proxies;
+pub mod retention;
+pub mod signals;
+pub mod sources;
+pub mod sql;
+pub mod summary;
+pub mod tokens;
+
+pub use change::Change;
+
+use anyhow::{Context, bail};
+use sqlx::any::AnyPoolOptions;
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+use sqlx::pool::PoolConnection;
+use sqlx::postgres::PgListener;
+use sqlx::{Any, AnyPool, AssertSqlSafe, Executor, SqlSafeStr, Transaction};
+use std::{path::Path, sync::Arc, time::Duration};
+use tokio::sync::Notify;
+
+const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/0001_initial.sql"))];
+const CHANNEL: &str = "keygate";
+/// `synchronous = FULL` makes a commit survive a power cut, not only a crash.
+const SQLITE_SETUP: &str =
+    "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -65536;";
+/// A replica that hangs inside a change must not hold every other replica's changes up for ever.
+const POSTGRES_SETUP: &str = "SET idle_in_transaction_session_timeout = '60s'; SET jit = off;";
+
+#[derive(Clone)]
+pub struct Store {
+    readers: AnyPool,
+    /// One connection on SQLite, so that writers queue in order and do not spin on its lock.
+    writers: AnyPool,
+    postgres_url: Option<Arc<str>>,
+    changed: Arc<Notify>,
+}
+
+impl Store {
+    pub async fn sqlite(file: &Path) -> anyhow::Result<Self> {
+        let path = std::path::absolute(file)?.to_string_lossy().into_owned();
+        let url = format!("sqlite://{}", percent_encoding::utf8_percent_encode(&path, PATH_ESCAPES));
+        Self::open(&url, None).await.with_context(|| format!("cannot open {}", file.display()))
+    }
+
+    pub async fn postgres(url: &str) -> anyhow::Result<Self> {
+        if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
+            bail!("--database-url must start with postgres://; leave it out to use SQLite in the data folder");
+        }
+        Self::open(url, Some(url.into())).await.context("cannot open the PostgreSQL database")
+    }
+
+    async fn open(url: &str, postgres_url: Option<Arc<str>>) -> anyhow::Result<Self> {
+        sqlx::any::install_default_drivers();
+        let is_postgres = postgres_url.is_some();
+        let setup = if is_postgres { POSTGRES_SETUP } else { SQLITE_SETUP };
+        // A pool retries a refused connection until its time is up, and then reports only that.
+        sqlx::Connection::close(<sqlx::AnyConnection as sqlx::Connection>::connect(url).await?).await?;
+        let pool = |size, patience| {
+            AnyPoolOptions::new()
+                .max_connections(size)
+                .acquire_timeout(Duration::from_secs(patience))
+                .test_before_acquire(is_postgres)
+                .after_connect(move |connection, _| Box::pin(async move { connection.execute(setup).await.map(drop) }))
+                .connect(url)
+        };
+        // On SQLite a change may have to wait for a whole import.
+        let writers = if is_postgres { pool(4, 10).await? } else { pool(1, 120).await? };
+        migrate(&writers, is_postgres).await?;
+        Ok(Self { readers: pool(8, 10).await?, writers, postgres_url, changed: Arc::default() })
+    }
+
+    pub async fn read(&self) -> sqlx::Result<PoolConnection<Any>> {
+        self.readers.acquire().await
+    }
+
+    /// For writes that are no change to keys or tokens. The first statement must be a write.
+    pub async fn write(&self) -> sqlx::Result<Transaction<'static, Any>> {
+        self.writers.begin().await
+    }
+
+    /// A transaction for usage and alerts. Only one runs at a time, over all replicas.
+    pub async fn write_usage(&self) -> sqlx::Result<Transaction<'static, Any>> {
+        let mut transaction = self.write().await?;
+        sql::sql!("UPDATE ingest SET id = id").run(&mut transaction).await?;
+        Ok(transaction)
+    }
+
+    /// Resolves after a change by this process, or by another replica once [`Store::listen`] runs.
+    pub async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    pub async fn listen(self) {
+        let Some(url) = &self.postgres_url else { return };
+        loop {
+            let relay = async {
+                let mut listener = PgListener::connect(url).await?;
+                listener.listen(CHANNEL).await?;
+                loop {
+                    // Also after each reconnection, when notifications may have been missed.
+                    self.changed.notify_one();
+                    listener.try_recv().await?;
+                }
+            };
+            let Err::<(), sqlx::Error>(error) = relay.await else { return };
+            tracing::warn!(%error, "lost the database's notifications; changes by other replicas take up to a second");
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    /// Lets SQLite fold its journal into the database file.
+    pub async fn close(&self) {
+        self.readers.close().await;
+        self.writers.close().await;
+    }
+}
+
+const PATH_ESCAPES: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC.remove(b'/').remove(b'.');
+
+async fn migrate(pool: &AnyPool, is_postgres: bool) -> anyhow::Result<()> {
+    let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, text))| {
+        let text = text.replace("/* clustered */", if is_postgres { "" } else { "WITHOUT ROWID" });
+        Migration::new(version, name.into(), MigrationType::Simple, AssertSqlSafe(text).into_sql_str(), false)
+    });
+    match Migrator::with_migrations(migrations.collect()).run(pool).await {
+        Err(MigrateError::VersionMissing(version)) => {
+            bail!("the database has format version {version}, from a newer keygate; upgrade this one")
+        }
+        result => Ok(result?),
+    }
+}

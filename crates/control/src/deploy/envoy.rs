@@ -105,6 +105,8 @@ pub fn bootstrap(filter: &Value, control_plane: Option<&Endpoint>, options: &Opt
         "stat_prefix": "ingress",
         // Without it Envoy believes any client's X-Forwarded-For.
         "use_remote_address": true,
+        // Otherwise Envoy overwrites the X-Forwarded-Proto of a trusted proxy, which require_tls reads.
+        "xff_num_trusted_hops": filter["trusted_hops"].as_u64().unwrap_or(0),
         "request_headers_timeout": "30s",
         "upgrade_configs": [{"upgrade_type": "websocket"}],
         "access_log": access_log(),

@@ -29,16 +29,17 @@ pub fn client_address(request: &Request<'_>, peer: Option<Peer>, trusted_hops: u
             Peer::FromHeader(_) => None,
         };
     };
-    let mut chain: Vec<_> =
-        request.values("x-forwarded-for").flat_map(|list| items(list, b',')).map(parse_hop).collect();
-    let is_last = |address: IpAddr| chain.last() == Some(&Some(address.to_canonical()));
+    let mut chain: Vec<_> = request.values("x-forwarded-for").flat_map(|list| items(list, b',')).collect();
+    let last: Option<IpAddr> = chain.last().and_then(|hop| std::str::from_utf8(hop).ok()?.parse().ok());
+    let is_last = |address: IpAddr| last.is_some_and(|last| last.to_canonical() == address.to_canonical());
     match peer {
-        Peer::Appended(address) if is_last(address) => drop(chain.pop()),
+        // For a connection over loopback, Envoy appends one of the machine's own addresses instead.
+        Peer::Appended(address) if is_last(address) || (address.is_loopback() && last.is_some()) => drop(chain.pop()),
         // The proxy counts hops of its own, and may have appended one that cannot be told from the rest.
         Peer::FromHeader(address) if !is_last(address) => return Some(address.to_canonical()),
         _ => {}
     }
-    chain.into_iter().rev().nth(skipped).flatten()
+    chain.into_iter().rev().nth(skipped).and_then(parse_hop)
 }
 
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {

@@ -1,0 +1,153 @@
+//! The proxy and the backend must not be able to read one request in two ways.
+
+use keygate_testkit::{Gate, Host, Request, json};
+
+fn guarded(changes: serde_json::Value) -> Gate {
+    let routes = json!([
+        {"path": "/admin/**", "permissions": ["admin"]},
+        {"path": "/reports/secret", "permissions": ["admin"]},
+        {"path_regex": "/v[0-9]+/Internal/", "permissions": ["admin"]},
+        {"methods": ["GET"], "path": "/export", "permissions": ["admin"]},
+        {"methods": ["DELETE"], "path": "/items/*", "permissions": ["admin"]},
+        {"hosts": ["admin.test", "*.corp.test"], "path": "/**", "permissions": ["admin"]},
+        {"path": "/public/**", "public": true},
+        {"path": "/**"},
+    ]);
+    Gate::start(keygate_testkit::merged(json!({"routes": routes}), &changes))
+}
+
+#[test]
+fn a_path_that_backends_resolve_differently_is_refused() {
+    let gate = guarded(json!({}));
+    let paths = [
+        "/public/../admin",
+        "/public/%2e%2e/admin",
+        "/public/.%2E/admin",
+        "/public/..;/admin",
+        "/public/..%3Bx/admin",
+        "/public%2Fx",
+        "/public/%252e%252e/admin",
+        "/public/./x",
+        "/public/..%20/admin",
+        "/public/x\\..\\admin",
+        "/public/%5c",
+        "/public/%0a",
+        "/public/%c0%ae%c0%ae/admin",
+        "//public/admin",
+    ];
+    for path in paths {
+        println!("{path}");
+        gate.send(Request::get(path)).refused(400, "invalid_path");
+    }
+    // Real proxies refuse some of these before the filter sees them.
+    for path in ["/public/%00", "/public/%u002e", "/public/%", "/public/x#/../admin"] {
+        let reply = gate.send(Request::get(path));
+        assert!(reply.status == 400 && reply.seen.is_none(), "{path}");
+    }
+}
+
+#[test]
+fn every_spelling_of_a_guarded_resource_needs_what_it_needs() {
+    let gate = guarded(json!({}));
+    let [plain, admin] = [json!({}), json!({"permissions": ["admin"]})].map(|fields| gate.key(fields));
+    let paths = [
+        "/Admin/x",
+        "/admin",
+        "/%61dmin/x",
+        "/%2561dmin/x",
+        "/admin;v=1/x",
+        "/adm%C4%B1n/x",
+        "/admin./x",
+        "/admin%20/x",
+        "/;/admin/x",
+        "/reports//secret",
+        "/reports/secret/",
+        "/reports/secret.json",
+        "/reports/secret;jsessionid=1",
+        "/reports/secret%3Fx",
+        "/index.php/admin/x",
+        "/reports/secret.php/x",
+        "/v2/internal",
+        "/V2/INTERNAL/",
+    ];
+    let steered = [
+        Request::get("/x").header("x-original-url", "/admin/x"),
+        Request::get("/public/x").header("X_Rewrite_URL", "https://api.test/admin/x?y"),
+        Request::post("/items/1").header("X-HTTP-Method-Override", "DELETE"),
+        Request::post("/items/1").header("x_http_method", "delete"),
+        Request::post("/items/1").header("x-method-override", "PUT, DELETE"),
+        Request::post("/items/1?_method=delete"),
+        Request::post("/items/1?a=1;%5Fmethod=DELETE"),
+        Request::post("/items/1?.method=DELETE"),
+        Request::get("/x").replace("host", "ADMIN.test.:8443"),
+        Request::get("/x").replace("host", "a.b.corp.test"),
+        Request::get("/x").header("x-forwarded-host", "api.test, admin.test"),
+        Request::get("/x").header("forwarded", "for=192.0.2.1;Host=\"admin.test\""),
+    ];
+    for request in paths.map(Request::get).into_iter().chain(steered) {
+        println!("{}", String::from_utf8_lossy(&request.head()));
+        gate.send(request.clone().key(&plain)).refused(403, "insufficient_permissions");
+        assert_eq!(gate.send(request.clone().key(&admin)).passed().target, request.target);
+    }
+    assert_eq!(gate.send(Request::new("HEAD", "/export").key(&plain)).status, 403);
+    gate.send(Request::get("/Public/x")).refused(401, "missing_api_key");
+    gate.send(Request::get("/%70ublic/x")).refused(401, "missing_api_key");
+    gate.send(Request::get("/x").key(&plain).header("x-forwarded-host", "user@admin.test"))
+        .refused(400, "invalid_request");
+    assert_eq!(gate.send(Request::new("delete", "/items/1").key(&plain)).status, 400);
+}
+
+#[test]
+fn a_keys_own_paths_hold_under_every_reading() {
+    let gate = Gate::start(json!({"allow_encoded_slashes": true}));
+    let key = gate.key(json!({"paths": [{"method": "POST", "path": "/items/*"}, {"path_regex": "/static/.*\\.css"}, {"path": "/repos/**"}]}));
+    let refused = [
+        Request::post("/items/1").header("x-http-method-override", "DELETE"),
+        Request::post("/items/a%2Fb"),
+        Request::post("/items/;x"),
+        Request::get("/static/secret;.css"),
+        Request::get("/static/a.css").header("x-original-url", "/secret"),
+    ];
+    for request in refused {
+        gate.send(request.key(&key)).refused(403, "path_not_allowed");
+    }
+    assert_eq!(gate.send(Request::get("/repos/group%2Fproject").key(&key)).passed().target, "/repos/group%2Fproject");
+    gate.send(Request::get("/repos/..%2Fsecret").key(&key)).refused(400, "invalid_path");
+}
+
+#[test]
+fn a_form_post_can_be_made_to_pass_as_the_methods_that_its_body_could_name() {
+    let gate = guarded(json!({"form_method_override": true}));
+    let post = Request::post("/items/1").key(&gate.key(json!({})));
+    gate.send(post.clone().header("content-type", "application/x-www-form-urlencoded").body("_method=DELETE"))
+        .refused(403, "insufficient_permissions");
+    gate.send(post.json("{}")).passed();
+}
+
+#[test]
+fn ordinary_requests_pass_byte_for_byte() {
+    let gate = guarded(json!({}));
+    let key = gate.key(json!({}));
+    let long_query = format!("/search?q={}", "a%20b&".repeat(4_000));
+    let targets = [
+        "/",
+        "/files/report.v2.tar.gz",
+        "/.well-known/x",
+        "/files/a..b",
+        "/files/caf%C3%A9",
+        "/files/my%20file.txt",
+        "/files/100%25",
+        "/users/a%40b.test",
+        "/a/b/",
+        "/cars;colour=red",
+        "/a//b",
+        "/administrator",
+        "/x?redirect=/../admin&a=%2F",
+        &long_query,
+    ];
+    for target in targets {
+        assert_eq!(gate.send(Request::get(target).key(&key)).passed().target, target);
+    }
+    let upload = vec![b'x'; if Host::chosen() == Host::Envoy { 20 << 20 } else { 3 << 20 }];
+    assert!(gate.send(Request::post("/upload").key(&key).body(&upload)).passed().chunks.concat() == upload);
+}

@@ -29,7 +29,7 @@ impl SharedBuckets {
             Charge::Spend(tokens) => (tokens, true),
             Charge::CheckOnly => (1, false),
         };
-        let text = id.text();
+
         let step = |stored: Option<&[u8]>| {
             let mut buckets = stored.and_then(Buckets::from_bytes).unwrap_or_default();
             let mut now_ms = now.millis();
@@ -44,6 +44,17 @@ impl SharedBuckets {
             let next = spent.as_ref().ok().filter(|_| commit).map(|(next, _)| *next).or(restarted);
             (next.map(Buckets::to_bytes), spent.map(|(_, headroom)| headroom))
         };
-        self.0.update(text.split_at(4).1, step).map_err(|_| Denial::KeysUnavailable)?
+        self.0.update(name(&id.text()), step).map_err(|_| Denial::KeysUnavailable)?
     }
+
+    pub fn refund(&self, id: KeyId) {
+        let step = |stored: Option<&[u8]>| {
+            (stored.and_then(Buckets::from_bytes).map(|buckets| buckets.refunded().to_bytes()), ())
+        };
+        self.0.update(name(&id.text()), step).ok();
+    }
+}
+
+fn name(id: &[u8]) -> &[u8] {
+    id.strip_prefix(b"key_").unwrap_or(id)
 }

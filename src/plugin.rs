@@ -21,6 +21,7 @@ pub struct Plugin {
     outbox: Outbox,
     candidate: Option<Candidate>,
     has_served: bool,
+    last_tick: Option<Time>,
 }
 
 impl Plugin {
@@ -57,6 +58,7 @@ impl Plugin {
             config,
             candidate: None,
             has_served: false,
+            last_tick: None,
         })
     }
 
@@ -74,8 +76,10 @@ impl Plugin {
 
     pub fn tick(&mut self) {
         let (Ok(now), Some(me)) = (Time::now(), self.candidate()) else { return };
+        self.last_tick = Some(now);
         let Gate { keyring, recorder, metrics, .. } = &mut self.gate;
         keyring.refresh(now);
+        keyring.remind_if_ageing(now);
         self.fetcher.tick(&self.config, keyring, metrics, me, now);
         recorder.tick(&self.outbox, metrics, me.id, now);
         if let Some(plane) = self.config.control_plane.as_ref().filter(|_| self.config.usage.enabled) {
@@ -85,7 +89,8 @@ impl Plugin {
     }
 
     pub fn on_callout_answer(&mut self, token: u32, header_count: usize, body_size: usize) {
-        let (Ok(now), Some(me)) = (Time::now(), self.candidate()) else { return };
+        // Dropping the answer for want of a clock would stall its job until the callout's deadline.
+        let (Some(now), Some(me)) = (Time::now().ok().or(self.last_tick), self.candidate()) else { return };
         let answer = || host::callout_answer(header_count, body_size);
         if self.fetcher.awaits(token) {
             self.fetcher.on_answer(answer(), &self.config, &mut self.gate.metrics, me, now);

@@ -62,12 +62,13 @@ impl Installer {
 
     /// The issue in use, and the tag of each part that need not be sent again.
     pub fn holdings(&self, trusted: &[PublicKey]) -> HostResult<(Option<Issue>, Vec<Tag>)> {
-        let head = Head::load(&self.shared)?.1.filter(|head| trusted.contains(&head.signer));
+        let head = Head::load(&self.shared)?.1;
         let staged_len = self.staged.last_key_value().map_or(0, |(part, _)| part + 1);
         let len = head.as_ref().map_or(0, |head| head.slots.len()).max(staged_len);
         let slot = |part| self.staged.get(&part).copied().or_else(|| self.live_slot(head.as_ref(), part));
         let tags = (0..len).map(|part| slot(part).map_or(Tag::default(), |slot| slot.tag)).collect();
-        Ok((head.map(|head| head.issue), tags))
+        // Tags name content, so the parts of a head that is not trusted still serve a manifest that is.
+        Ok((head.filter(|head| trusted.contains(&head.signer)).map(|head| head.issue), tags))
     }
 
     pub fn apply<'a>(

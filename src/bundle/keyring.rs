@@ -1,7 +1,7 @@
 //! Looking keys up in the newest bundle that this configuration trusts, shared or inline.
 
 use super::cache::Cache;
-use super::head::{DAMAGE, Head, REVISION, page_name, read_number};
+use super::head::{AGEING, DAMAGE, Head, REVISION, page_name, read_number};
 use crate::host::{Interval, Shared, Time};
 use keygate_core::bundle::{Bundle, Issue, Page, PublicKey, Tag, page_index, part_index, tag};
 use keygate_core::config::Config;
@@ -16,6 +16,7 @@ use std::sync::Arc;
 pub const REFRESH_MS: u64 = 10;
 /// A look-up starts again when the head changes under it.
 const LOOKUP_ATTEMPTS: usize = 4;
+const REMINDER_MS: u64 = 500;
 
 pub struct Keyring {
     shared: Shared,
@@ -26,6 +27,7 @@ pub struct Keyring {
     /// The revision last seen, trusted or not.
     revision: Option<u64>,
     refresh: Interval,
+    reminder: Interval,
     usable: bool,
     cache: Cache,
 }
@@ -40,6 +42,7 @@ impl Keyring {
             head: None,
             revision: None,
             refresh: Interval::new(REFRESH_MS),
+            reminder: Interval::new(REMINDER_MS),
             usable: false,
             cache: Cache::default(),
         }
@@ -55,6 +58,14 @@ impl Keyring {
         let is_fresh =
             |issue: Issue| self.max_age.is_none_or(|most| now.seconds().saturating_sub(issue.issued_at) <= most.0);
         self.usable = in_step && self.issue().is_some_and(is_fresh);
+    }
+
+    /// The VM that polls may have a configuration that allows an older bundle, and so waits longer.
+    pub fn remind_if_ageing(&mut self, now: Time) {
+        let age = self.issue().map(|issue| now.seconds().saturating_sub(issue.issued_at));
+        if age.zip(self.max_age).is_some_and(|(age, most)| age > most.0 / 2) && self.reminder.lap(now) {
+            self.shared.write(DAMAGE, &AGEING.to_be_bytes()).ok();
+        }
     }
 
     fn reload(&mut self) -> bool {

@@ -1,6 +1,6 @@
 //! What Kong's host, ngx_wasm_module, needs done differently to a request.
 
-use super::abi::{self, HostResult, Map};
+use super::abi::{self, HostError, HostResult, Map};
 use super::{Arrival, header_map};
 use keygate_core::denial::Denial;
 use keygate_core::forwarding::Edits;
@@ -50,9 +50,15 @@ pub fn edit_headers(edits: &Edits<'_>) -> HostResult<()> {
 pub fn set_query(target: &[u8]) -> HostResult<()> {
     let query = split_once(target, b'?').1;
     // Kong proxies to `$upstream_uri`, whose path its router has rewritten; plain nginx has no such variable.
-    if let Some(routed) = abi::property("ngx\0upstream_uri").ok().filter(|uri| !uri.is_empty()) {
-        let path = split_once(&routed, b'?').0;
-        abi::set_property("ngx\0upstream_uri", &query.map_or(path.to_vec(), |query| [path, b"?", query].concat()))?;
+    match abi::property("ngx\0upstream_uri") {
+        Ok(routed) if !routed.is_empty() => {
+            let path = split_once(&routed, b'?').0;
+            abi::set_property("ngx\0upstream_uri", &query.map_or(path.to_vec(), |query| [path, b"?", query].concat()))?;
+        }
+        Ok(_) => {}
+        // Only a variable that cannot be set either is truly absent.
+        Err(HostError::NotFound) if abi::set_property("ngx\0upstream_uri", b"") == Err(HostError::NotFound) => {}
+        Err(error) => return Err(error),
     }
     abi::set_property("ngx\0args", query.unwrap_or_default())
 }

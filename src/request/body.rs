@@ -79,7 +79,14 @@ impl Exchange<'_> {
     fn release(&mut self) -> Action {
         let Stage::Holding(mut held) = self.take_stage() else { return Action::Pause };
         let denial = self.judge_body(&mut held).err();
+        if denial.is_some() && self.has_prepaid() {
+            self.gate.buckets.refund(held.key);
+        }
         self.conclude(held.trace, denial)
+    }
+
+    fn has_prepaid(&self) -> bool {
+        !self.gate.http.holds_headers(self.config.hold_headers)
     }
 
     /// Ends the wait for a body, one way or the other.
@@ -104,7 +111,8 @@ impl Exchange<'_> {
             event.request_size = Some(body.len() as u64);
         }
         let approved = held.check.judge(&held.policy, &body)?;
-        let (charge, now) = (Charge::Spend(approved.tokens), Time::now().map_err(host_failure)?);
+        let (charge, now) =
+            (Charge::Spend(approved.tokens - u64::from(self.has_prepaid())), Time::now().map_err(host_failure)?);
         held.trace.headroom = self.gate.buckets.charge(held.key, &held.policy.rules.limits, charge, now)?;
         if let Some(replacement) = approved.replacement {
             let has_length = held.announced.is_some() && http.holds_headers(self.config.hold_headers);

@@ -9,7 +9,7 @@ use keygate_core::body::BodyCheck;
 use keygate_core::decision::{Grant, Keys, Verdict, decide};
 use keygate_core::denial::Denial;
 use keygate_core::forwarding::{self, Edits};
-use keygate_core::request::Request;
+use keygate_core::request::{Request, credentials};
 
 impl Exchange<'_> {
     pub fn on_request_headers(mut self, end_of_stream: bool) -> Action {
@@ -58,7 +58,7 @@ impl Exchange<'_> {
             Ok(None) => self.pass(trace, withheld_by_shadow.as_ref()),
             Err(denial) => {
                 // The access log would otherwise show a key that came in the query string.
-                if let Some(target) = verdict.credentials.target_without_key(&request, &config.key_sources) {
+                if let Some(target) = credentials::without_key(request.target, &config.key_sources) {
                     http.set_target(&target).ok();
                 }
                 self.refuse(trace, &denial)
@@ -93,12 +93,13 @@ impl Exchange<'_> {
         // In shadow mode a request whose body fails still goes on, so its identity has to wait as well.
         let vouched = awaited.is_none() || !self.is_shadow();
         let edits = self.checked_edits(request, verdict, vouched)?;
-        let charge = if awaited.is_some() { Charge::CheckOnly } else { Charge::Spend(1) };
+        let holds_headers = http.holds_headers(self.config.hold_headers);
+        // Headers that leave now can make the upstream act though no body ever comes, so they pay now.
+        let charge = if awaited.is_some() && holds_headers { Charge::CheckOnly } else { Charge::Spend(1) };
         trace.headroom = self.gate.buckets.charge(key.id, &policy.rules.limits, charge, trace.started)?;
         http.apply(&edits).map_err(|_| Denial::KeysUnavailable)?;
 
         let Some(check) = awaited else { return Ok(None) };
-        let holds_headers = http.holds_headers(self.config.hold_headers);
         if check.may_rewrite() && !holds_headers {
             http.forget_body_length().map_err(|_| Denial::KeysUnavailable)?;
         }

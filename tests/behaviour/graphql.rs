@@ -136,6 +136,7 @@ fn a_request_that_cannot_be_read_is_refused() {
         }
         shop.refuses(shop.get("").header("connection", "upgrade").header("upgrade", "websocket"));
         shop.refuses(shop.post("{}").header("x-http-method-override", "GET"));
+        shop.refuses(shop.get("").header("x-original-url", "/graphql?query=%7Bsecrets%7D"));
         let large = json!({"variables": {"padding": "secrets".repeat(4_000)}});
         shop.gate.send(shop.post(large)).refused(413, "body_too_large");
         for path in ["/uploads/x", "/graphql/", "/graphql;x"] {
@@ -163,7 +164,8 @@ fn a_body_in_many_chunks_is_judged_as_a_whole() {
 fn only_operations_that_pass_spend_tokens_and_each_in_a_batch_does() {
     both_ways(|shop| {
         shop.gate.update(&shop.key, json!({"rate_limit_per_day": 3}));
-        (0..4).for_each(|_| shop.refuses(shop.post(json!({"query": "{ secrets }"}))));
+        shop.refuses(shop.post("[{},{},{},{}]"));
+        (0..3).for_each(|_| shop.refuses(shop.post(json!({"query": "{ secrets }"}))));
         shop.gate.send(shop.post("[{},{}]")).passed();
         shop.gate.send(shop.post("[{},{}]")).refused(429, "rate_limit_exceeded");
         shop.gate.send(shop.post("{}")).passed();

@@ -34,6 +34,11 @@ fn the_key_is_taken_from_every_source_and_never_passed_on() {
         let identity = identity.map(|name| seen.headers.all(&format!("x-keygate-{name}")).concat());
         assert_eq!(identity, [&key.id, "Café ☕", "alice", "user", "a,b", "s", "prod"]);
     }
+    let copied = format!("/p?a=1&apikey={secret}");
+    assert_eq!(
+        gate.send(Request::get(&copied).header("x-original-url", &copied)).passed().headers.all("x-original-url"),
+        ["/p?a=1"]
+    );
     let seen = gate.send(Request::get("/").header("cookie", format!("a=1; session_key={secret}; b=2"))).passed();
     assert_eq!(seen.headers.all("cookie"), ["a=1; b=2"]);
 }

@@ -67,6 +67,7 @@ fn every_spelling_of_a_guarded_resource_needs_what_it_needs() {
         "/reports/secret%3Fx",
         "/index.php/admin/x",
         "/reports/secret.php/x",
+        "/(S(x))/admin/x",
         "/v2/internal",
         "/V2/INTERNAL/",
     ];
@@ -77,6 +78,7 @@ fn every_spelling_of_a_guarded_resource_needs_what_it_needs() {
         Request::post("/items/1").header("x_http_method", "delete"),
         Request::post("/items/1").header("x-method-override", "PUT, DELETE"),
         Request::post("/items/1?_method=delete"),
+        Request::post("/items/1").header("x-original-url", "/items/1?_method=DELETE"),
         Request::post("/items/1?a=1;%5Fmethod=DELETE"),
         Request::post("/items/1?.method=DELETE"),
         Request::get("/x").replace("host", "ADMIN.test.:8443"),
@@ -116,12 +118,13 @@ fn a_keys_own_paths_hold_under_every_reading() {
 }
 
 #[test]
-fn a_form_post_can_be_made_to_pass_as_the_methods_that_its_body_could_name() {
-    let gate = guarded(json!({"form_method_override": true}));
+fn a_post_can_be_made_to_pass_as_the_methods_that_its_body_could_name() {
+    let gate = guarded(json!({"body_method_override": true}));
     let post = Request::post("/items/1").key(&gate.key(json!({})));
     gate.send(post.clone().header("content-type", "application/x-www-form-urlencoded").body("_method=DELETE"))
         .refused(403, "insufficient_permissions");
-    gate.send(post.json("{}")).passed();
+    gate.send(post.json(r#"{"_method":"DELETE"}"#)).refused(403, "insufficient_permissions");
+    gate.send(Request::post("/items").key(&gate.key(json!({}))).json("{}")).passed();
 }
 
 #[test]
@@ -150,4 +153,31 @@ fn ordinary_requests_pass_byte_for_byte() {
     }
     let upload = vec![b'x'; if Host::chosen() == Host::Envoy { 20 << 20 } else { 3 << 20 }];
     assert!(gate.send(Request::post("/upload").key(&key).body(&upload)).passed().chunks.concat() == upload);
+}
+
+#[test]
+fn a_public_suffix_does_not_open_the_script_or_path_in_front_of_it() {
+    let routes = json!([
+        {"path_regex": ".*\\.css", "public": true},
+        {"path": "/index.php/open/**", "public": true},
+        {"path": "/tags/*/posts", "public": true},
+        {"path": "/admin.php"},
+        {"path": "/admin/**"},
+        {"path": "/**"},
+    ]);
+    let gate = Gate::start(json!({"routes": routes}));
+    for path in ["/admin.php/x.css", "/index.php/admin/x.css", "/admin.php%3F.css"] {
+        gate.send(Request::get(path)).refused(401, "missing_api_key");
+    }
+    for path in ["/admin/style.css", "/index.php/open/x", "/tags/c%23/posts"] {
+        gate.send(Request::get(path)).passed();
+    }
+}
+
+#[test]
+fn a_long_path_with_many_readings_is_refused_before_any_pattern_runs() {
+    let gate = guarded(json!({}));
+    let long = "a".repeat(7_900);
+    gate.send(Request::get(&format!("/public/{long}.tar.gz"))).passed();
+    gate.send(Request::get(&format!("/public/x.php/{long}/%61%2562//q%3Bz/r;y/b.c.d"))).refused(400, "invalid_path");
 }

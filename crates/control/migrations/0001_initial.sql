@@ -28,6 +28,8 @@ CREATE TABLE keys (
     updated_at BIGINT NOT NULL,
     revoked_at BIGINT,
     exhausted_until BIGINT NOT NULL,
+    -- Whether an admin disabled the key, which its owner then cannot undo.
+    is_locked BIGINT NOT NULL DEFAULT 0,
     generation BIGINT NOT NULL,
     spec TEXT NOT NULL
 ) /* clustered */;

@@ -47,6 +47,16 @@ impl DataFolder {
         self.0.join(DATABASE)
     }
 
+    /// Another replica that shares the folder may have done so already.
+    pub fn set_database_aside(&self) -> Result<()> {
+        match std::fs::rename(self.database(), self.0.join("keygate.db.moved")) {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                Err(error).context("cannot set keygate.db aside; remove it")
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// SQLite gives its journals the mode of this file.
     pub fn create_database(&self) -> Result<()> {
         self.write_private(DATABASE, b"")

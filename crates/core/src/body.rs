@@ -64,8 +64,17 @@ impl BodyCheck {
     pub fn judge(&self, policy: &Policy, body: &[u8]) -> Result<Approved, Denial> {
         self.check_digest(body)?;
         match (self.graphql, &policy.rules.graphql) {
-            (Some(Carrier::Body), Some(fixed)) => graphql::check_body(body, &fixed.query),
-            (Some(_), _) if !body.is_empty() => Err(Denial::InvalidQuery("a GET takes no body")),
+            (Some(Carrier::Body), Some(fixed)) => {
+                let approved = graphql::check_body(body, &fixed.query)?;
+                // No wait would ever let such a batch through, so a 429 would mislead.
+                let can_pass = policy.rules.limits.iter().all(|limit| *limit == 0 || *limit >= approved.tokens);
+                if can_pass {
+                    Ok(approved)
+                } else {
+                    Err(Denial::InvalidQuery("the batch is larger than the key's rate limit"))
+                }
+            }
+            (Some(_), _) if !body.is_empty() => Err(Denial::InvalidQuery(graphql::GET_WITH_BODY)),
             _ => Ok(Approved { replacement: None, tokens: 1 }),
         }
     }

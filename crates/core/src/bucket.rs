@@ -99,6 +99,12 @@ impl Buckets {
         }
     }
 
+    /// Gives back the token of a request that was refused after all.
+    pub fn refunded(mut self) -> Self {
+        self.debts.iter_mut().zip(Window::ALL).for_each(|(debt, window)| *debt = debt.saturating_sub(window.millis()));
+        self
+    }
+
     pub fn to_bytes(self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         for (chunk, word) in bytes.as_chunks_mut().0.iter_mut().zip([self.updated_ms].iter().chain(&self.debts)) {

@@ -7,7 +7,8 @@ use crate::body::Approved;
 use crate::config::{Config, KeySource};
 use crate::denial::Denial;
 use crate::policy::Policy;
-use crate::request::{Request, items, query, readings::Readings, readings::unquote, split_once};
+use crate::request::readings::{PATH_OVERRIDES, Readings, unquote};
+use crate::request::{Request, items, query, split_once};
 use crate::secret::Digest;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Deserializer, de};
@@ -17,6 +18,7 @@ pub const MAX_BATCH: usize = 16;
 const MEMBERS: [&str; 4] = ["query", "variables", "operationName", "extensions"];
 const OTHER_DOCUMENT: &str = "this key may run only its stored document";
 const UNEXPECTED_NAME: &str = "only query, variables, operationName and extensions are allowed, once each";
+pub(crate) const GET_WITH_BODY: &str = "a GET takes no body";
 const NOT_JSON: &str = "expected a JSON object in UTF-8";
 
 /// Where a request has its document.
@@ -49,6 +51,12 @@ fn carrier(
     let is_post = readings.methods == ["POST"];
     if !is_post && readings.methods != ["GET"] {
         return Err("use GET or POST");
+    }
+    if !is_post && request.announces_body() {
+        return Err(GET_WITH_BODY);
+    }
+    if PATH_OVERRIDES.iter().any(|name| request.lookalikes(name).next().is_some()) {
+        return Err("a header that overrides the URL could carry another document");
     }
     let is_key =
         |name: &[u8]| config.key_sources.iter().any(|s| matches!(s, KeySource::Query(key) if key.as_bytes() == name));

@@ -2,7 +2,7 @@
 
 use crate::pattern::Pattern;
 use crate::policy::{Role, parse_method};
-use crate::request::{path, readings::Readings};
+use crate::request::readings::Readings;
 use serde::Deserialize;
 
 pub const MAX_ANNOTATIONS: usize = 8;
@@ -138,28 +138,46 @@ impl Route {
 }
 
 /// The index of every route whose demands a request must meet, the plainly matching one first.
-/// `None` when some reading of the request matches no route.
+/// `None` when some reading of the request matches no route. No pattern runs twice on the same text.
 pub fn select(routes: &[Route], readings: &Readings<'_>) -> Option<Vec<usize>> {
-    let mut selected = Vec::new();
-    let mut add = |index| {
-        if !selected.contains(&index) {
-            selected.push(index);
-        }
+    let pairs = || readings.hosts().flat_map(|host| readings.methods.iter().map(move |method| (host, &**method)));
+    // One bit for each pair of host and method, of which there are at most 25.
+    let taken_by = |route: &Route| {
+        pairs().fold(0_u32, |bits, (host, method)| {
+            bits << 1 | u32::from(route.takes_method(method) && route.takes_host(host))
+        })
     };
+    let mut selected = Vec::new();
     for path in &readings.paths {
-        let aliases = path::aliases(path);
-        for (host, method) in readings.hosts().flat_map(|host| readings.methods.iter().map(move |m| (host, m))) {
-            let matches = |route: &Route| route.takes_method(method) && route.takes_host(host);
-            let first = routes.iter().position(|route| matches(route) && route.pattern.matches(path))?;
-            add(first);
-            // A lenient backend may serve an earlier route's resource under this spelling, or GET's under HEAD.
-            for (index, route) in routes.iter().enumerate().take(first) {
-                let by_method =
-                    matches(route) || (method == "HEAD" && route.takes_method("GET") && route.takes_host(host));
-                if by_method && aliases.iter().any(|alias| route.pattern.resembles(alias)) {
-                    add(index);
-                }
+        let mut unmatched = pairs().fold(0, |bits, _| bits << 1 | 1);
+        let mut candidates = routes.iter().enumerate();
+        while unmatched != 0 {
+            let (index, route) = candidates.next()?;
+            let taken = taken_by(route) & unmatched;
+            if taken != 0 && route.pattern.matches(path) {
+                unmatched &= !taken;
+                selected.extend(Some(index).filter(|index| !selected.contains(index)));
             }
+        }
+    }
+
+    // A lenient backend may serve another route's resource under this spelling, or GET's under HEAD.
+    let last = selected.iter().copied().max()?;
+    let reach = if readings.aliases.iter().any(|alias| alias.is_truncated) { routes.len() } else { last };
+    for (index, route) in routes.iter().enumerate().take(reach) {
+        let takes = |(host, method)| {
+            route.takes_host(host) && (route.takes_method(method) || (method == "HEAD" && route.takes_method("GET")))
+        };
+        if selected.contains(&index) || !pairs().any(takes) {
+            continue;
+        }
+        // A later route that matches the whole path too was put behind the selected one on purpose.
+        let is_later = index > last;
+        let mut aliases = readings.aliases.iter().filter(|alias| alias.is_truncated || !is_later);
+        if aliases.any(|alias| route.pattern.resembles(&alias.path))
+            && !(is_later && readings.paths.iter().any(|path| route.pattern.matches(path)))
+        {
+            selected.push(index);
         }
     }
     Some(selected)

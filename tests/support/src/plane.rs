@@ -46,6 +46,34 @@ pub fn keygate() -> Command {
     command
 }
 
+/// The files of a self-signed certificate for 127.0.0.1, and of its key.
+pub fn certificate(plane: &Plane) -> [String; 2] {
+    let [cert, key] = ["cert.pem", "key.pem"].map(|name| plane.file(name, ""));
+    let mut openssl = Command::new("openssl");
+    openssl.args([
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-days",
+        "1",
+        "-subj",
+        "/CN=keygate",
+        "-out",
+        &cert,
+        "-keyout",
+        &key,
+    ]);
+    succeeded(
+        openssl
+            .args(["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"])
+            .output()
+            .unwrap(),
+    );
+    [cert, key]
+}
+
 #[track_caller]
 pub fn succeeded(output: Output) -> String {
     assert!(
@@ -199,6 +227,11 @@ impl Plane {
 
     pub fn revoke(&self, key: &Key) -> Value {
         self.api("DELETE", &key.path(), Value::Null)
+    }
+
+    pub fn metric(&self, name: &str) -> u64 {
+        let text = self.call("GET", "/metrics", &Value::Null).text();
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap()
     }
 
     pub fn bundle(&self) -> String {

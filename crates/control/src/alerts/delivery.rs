@@ -1,14 +1,17 @@
-//! Sending alerts to a webhook or to Alertmanager, at least once, with retries for a day.
+//! Sending alerts to a webhook or to Alertmanager, at least once, with retries while they are open.
 
 use crate::clock::{self, DAY};
 use crate::model::alert::Alert;
-use crate::store::{Store, alerts};
+use crate::store::Store;
+use crate::store::alerts::{self, Next};
 use anyhow::{Context, ensure};
 use reqwest::{Client, Url};
 use serde_json::{Value, json};
 use std::time::Duration;
 
 const TIMEOUT_SECONDS: i64 = 10;
+/// Alertmanager forgets its alerts when it restarts.
+const REPEAT_SECONDS: i64 = 120;
 const LONGEST_PAUSE_SECONDS: i64 = 300;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -58,7 +61,7 @@ impl Target {
             labels["key_id"] = json!(id);
         }
         // Without an end, Alertmanager resolves an alert that is not repeated within minutes.
-        let ends = alert.acknowledged_at.unwrap_or(clock::timestamp(alert.first_seen.as_second() + 7 * DAY));
+        let ends = alert.acknowledged_at.unwrap_or(clock::timestamp(clock::now() + DAY));
         json!([{"labels": labels, "annotations": {"summary": text}, "startsAt": alert.first_seen, "endsAt": ends}])
     }
 
@@ -85,12 +88,18 @@ async fn deliver_due(store: &Store, target: &Target) -> sqlx::Result<()> {
         let attempt = alerts::claim(&mut db, &alert, target.name(), now, now + 2 * TIMEOUT_SECONDS).await?;
         db.commit().await?;
         let Some(attempt) = attempt else { continue };
-        let retry_at = target.send(&alert).await.err().map(|error| {
-            tracing::warn!(target = target.name(), alert = alert.id, attempt, error, "an alert was not delivered");
-            clock::now() + (1_i64 << (attempt - 1).clamp(0, 10)).min(LONGEST_PAUSE_SECONDS)
-        });
+        let next = match target.send(&alert).await {
+            Ok(()) if target.kind == Kind::Alertmanager && alert.acknowledged_at.is_none() => {
+                Next::Repeat(now + REPEAT_SECONDS)
+            }
+            Ok(()) => Next::Done,
+            Err(error) => {
+                tracing::warn!(target = target.name(), alert = alert.id, attempt, error, "an alert was not delivered");
+                Next::Retry(clock::now() + (1_i64 << (attempt - 1).clamp(0, 10)).min(LONGEST_PAUSE_SECONDS))
+            }
+        };
         let mut db = store.write().await?;
-        alerts::settle(&mut db, &alert, target.name(), retry_at).await?;
+        alerts::settle(&mut db, &alert, target.name(), next).await?;
         db.commit().await?;
     }
     Ok(())

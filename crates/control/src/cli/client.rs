@@ -1,9 +1,9 @@
 //! Calling the control plane's API.
 
 use crate::problem::Problem;
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use keygate_core::key::KeyId;
-use keygate_core::secret::has_valid_checksum;
+use keygate_core::secret::{Digest, has_valid_checksum};
 use reqwest::blocking::RequestBuilder;
 use reqwest::{Certificate, Method};
 use serde::Serialize;
@@ -103,10 +103,11 @@ impl Client {
         if let Ok(id) = given.parse() {
             return Ok(id);
         }
-        if has_valid_checksum(given.as_bytes()) {
-            let entry =
-                self.get(&format!("/bundle/entries/{}", keygate_core::secret::Digest::of(given.as_bytes())), &())?;
-            return Ok(serde_json::from_value(entry["id"].clone())?);
+        ensure!(!given.trim().is_empty(), "the key's name or id is empty");
+        // Tried as a secret first, so that a known secret is never sent to the server as a name.
+        match self.get(&format!("/bundle/entries/{}", Digest::of(given.as_bytes())), &()) {
+            Err(error) if is_not_found(&error) && !has_valid_checksum(given.as_bytes()) => {}
+            entry => return Ok(serde_json::from_value(entry?["id"].take())?),
         }
         for status in ["current", "revoked"] {
             let list = self.get("/api-keys", &[("name", given), ("status", status), ("limit", "10")])?;

@@ -9,6 +9,9 @@ use encoding_rs::Encoding;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::{path::PathBuf, time::Duration};
 
+const FOREIGN_RULES: &str = "only secrets and client names were read, not ACLs, plugins, routes or allowed_clients: \
+    each key passes at every service until you give it a service, permissions or paths";
+
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -46,8 +49,11 @@ pub fn run(client: &Client, options: &Options, out: Output) -> Result<()> {
     let mut report = client.send(request.body(lines.body))?;
     progress.finish_and_clear();
 
-    if let (1.., Some(warnings)) = (lines.guessable, report["warnings"].as_array_mut()) {
-        warnings.push(format!("{}: {}", crate::model::secret::GUESSABLE, lines.guessable).into());
+    if let Some(warnings) = report["warnings"].as_array_mut() {
+        warnings.extend(
+            (lines.guessable > 0).then(|| format!("{}: {}", crate::model::secret::GUESSABLE, lines.guessable).into()),
+        );
+        warnings.extend(lines.is_foreign.then(|| FOREIGN_RULES.into()));
     }
     items(&report["warnings"]).for_each(|warning| out.note(format_args!("warning: {}", show(warning))));
     let verb = if options.dry_run { "Would import" } else { "Imported" };

@@ -1,11 +1,11 @@
 //! `keygate signing-key`.
 
 use super::client::Connection;
+use super::local::block_on;
 use super::output::{Output, items, show, table};
-use crate::data_folder::DataFolder;
 use crate::server::setup::Location;
-use crate::store::deployment;
-use anyhow::{Result, ensure};
+
+use anyhow::Result;
 use keygate_core::bundle::PublicKey;
 use serde_json::json;
 
@@ -37,17 +37,12 @@ pub fn run(connection: &Connection, command: Command, out: Output) -> Result<()>
             connection.client()?.put("/signing-keys/active", &json!({"public_key": public_key, "force": force}))?
         }
         Command::Add(location) => {
-            let key = DataFolder::open(&location.data)?.add_bundle_key()?;
+            let key = block_on(location.add_signing_key())?;
             out.note("Add this to every proxy's public_keys, copy signing.key to any other replica, then run `keygate signing-key activate` with it:");
             return out.either(&json!({"public_key": key}), |_| key.to_string());
         }
         Command::Remove { public_key, location } => {
-            super::local::block_on(async {
-                let (folder, store) = location.open().await?;
-                let signer = deployment::get(&mut *store.read().await?).await?.signer;
-                ensure!(signer != public_key, "that key signs the bundles; activate another first");
-                folder.remove_bundle_key(public_key)
-            })?;
+            block_on(location.remove_signing_key(public_key))?;
             return out.either(&json!({"removed": public_key}), |_| {
                 "Removed. Take it out of the proxies' public_keys too.".into()
             });

@@ -124,7 +124,6 @@ fn set_cookie(value: String, lifetime: Duration, secure: bool) -> [(header::Head
 pub async fn sign_in(State(app): State<App>, Peer(address): Peer, request: Request) -> Response {
     let secure = app.is_tls || request.headers().get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
     let open = async {
-        app.throttle.check(address)?;
         let entries = read_form(request).await?;
         let token = entries.get("token").map_or("", |token| token.trim());
         if app.authenticate(token, address).await?.kind == Kind::Proxy {

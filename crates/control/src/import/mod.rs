@@ -25,6 +25,8 @@ pub struct Lines {
     pub body: Vec<u8>,
     pub count: usize,
     pub guessable: usize,
+    /// Whether the keys come from another product, whose access rules are not carried over.
+    pub is_foreign: bool,
     errors: Vec<String>,
 }
 
@@ -85,6 +87,7 @@ impl Lines {
                     Box::new([Ok(one)].into_iter())
                 }
                 other => {
+                    self.is_foreign = true;
                     foreign::credentials(&other)?.into_iter().all(|(place, fields)| self.add(place, fields));
                     return Ok(());
                 }

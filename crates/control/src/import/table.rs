@@ -44,27 +44,31 @@ fn column_name(title: &str, known: &[String]) -> String {
         .unwrap_or_else(|| title.trim().to_lowercase())
 }
 
+/// The last two are those of the secret.
 fn known_columns() -> Vec<String> {
     let fields = fields_of(&KeySpec::default()).into_iter().map(|(name, _)| name).filter(|name| name != "graphql");
     fields.chain(["api_key".into(), DIGEST_FIELD.into()]).collect()
 }
 
-/// The line with the most known titles among those that have a column for the secret.
+/// The first line that names a column for the secret, and another field besides.
 pub fn find_header(text: &str) -> Option<Header> {
-    let (known, mut offset, mut best) = (known_columns(), 0, None);
+    let (known, mut offset) = (known_columns(), 0);
     for (lines_above, line) in text.split_inclusive('\n').take(HEADER_SEARCH_LINES).enumerate() {
-        for delimiter in *b",;\t|" {
-            let Some(Ok(record)) = reader(line, delimiter).records().next() else { continue };
-            let names: Vec<_> =
-                record.iter().map(|title| column_name(title, &known)).filter(|name| known.contains(name)).collect();
-            let has_secret = names.iter().any(|name| name == "api_key" || name == DIGEST_FIELD);
-            if has_secret && names.len() > best.as_ref().map_or(1, |(score, _)| *score) {
-                best = Some((names.len(), Header { lines_above, offset, delimiter }));
-            }
+        let titles = |delimiter| reader(line, delimiter).into_records().next().and_then(Result::ok).unwrap_or_default();
+        if let Some(delimiter) = b",;\t|".iter().copied().find(|delimiter| is_header(&titles(*delimiter), &known)) {
+            return Some(Header { lines_above, offset, delimiter });
         }
         offset += line.len();
     }
-    best.map(|(_, header)| header)
+    None
+}
+
+fn is_header(record: &StringRecord, known: &[String]) -> bool {
+    let is_secret = |title: &str| {
+        title.len() < 20 && ["api_key", DIGEST_FIELD].contains(&&*column_name(title, &known[known.len() - 2..]))
+    };
+    record.iter().any(is_secret)
+        && record.iter().filter(|title| known.contains(&column_name(title, known))).count() >= 2
 }
 
 /// The field of each column; `None` for one without a title.
@@ -93,10 +97,7 @@ pub fn read(
         bail!("found no header row; one needs a column api_key or {DIGEST_FIELD}, and name (or client and service)");
     };
     let table = &text[offset..];
-    ensure!(
-        table.matches('"').count().is_multiple_of(2),
-        "a quoted cell is never closed, so the file may be cut short"
-    );
+    let known = known_columns();
     progress.set_length(table.len() as u64);
     let (mut reader, mut titles, mut record) = (reader(table, delimiter), StringRecord::new(), StringRecord::new());
     reader.read_record(&mut titles)?;
@@ -109,13 +110,32 @@ pub fn read(
         }
         // The reader counts from where it began to look, before any empty lines that it skipped.
         let skipped = table[position.byte() as usize..].bytes().take_while(|byte| *byte == b'\n').count();
-        if !lines
-            .add(format!("row {}", lines_above + position.line() as usize + skipped), fields(&columns, &record, order))
-        {
+        let raw = &table[position.byte() as usize..reader.position().byte() as usize];
+        let checked = if is_header(&record, &known) {
+            Err(Problem::bad_request("a second, different header; import each table as a file of its own"))
+        } else {
+            check_quotes(raw, &record, delimiter, columns.len()).and_then(|()| fields(&columns, &record, order))
+        };
+        if !lines.add(format!("row {}", lines_above + position.line() as usize + skipped), checked) {
             break;
         }
     }
     Ok(())
+}
+
+/// The CSV reader takes a stray quote for the start of a cell that swallows the next rows, secrets and all.
+fn check_quotes(raw: &str, record: &StringRecord, delimiter: u8, width: usize) -> Outcome<()> {
+    let is_row = |line: &str| line.matches(char::from(delimiter)).count() + 1 >= width;
+    if let Some(index) = record.iter().position(|cell| cell.lines().skip(1).any(is_row)) {
+        return Err(Problem::invalid(
+            &(index + 1).to_string(),
+            "a quoted cell runs on over what looks like the next row; close its quote",
+        ));
+    }
+    let last_cell = record.iter().next_back().unwrap_or_default();
+    let is_open =
+        raw.contains('"') && raw.ends_with(&format!("{}\"{}", char::from(delimiter), last_cell.replace('"', "\"\"")));
+    require(!is_open, &record.len().to_string(), "a quoted cell is never closed, so the file may be cut short")
 }
 
 fn fields(columns: &[Option<String>], record: &StringRecord, order: Option<Order>) -> Outcome<Fields> {
@@ -136,7 +156,10 @@ fn fields(columns: &[Option<String>], record: &StringRecord, order: Option<Order
         };
         let is_rounded = field == "api_key" && text.contains("E+") && text.replace(',', ".").parse::<f64>().is_ok();
         require(!is_rounded, field, "a spreadsheet has turned this secret into a number; format the column as text")?;
-        fields.insert(field.clone(), cell::parse(field, text, order)?);
+        let value = cell::parse(field, text, order)?;
+        let is_sql_null = ["NULL", r"\N"].contains(&text) && !value.is_null();
+        require(!is_sql_null, field, "NULL is ambiguous: a value, or none? Leave the cell empty for none")?;
+        fields.insert(field.clone(), value);
     }
     Ok(fields)
 }

@@ -110,6 +110,9 @@ impl KeySpec {
 
     /// This key with the given fields changed, checked and normalised. `null` clears a field.
     pub fn with(&self, changes: Fields, settings: &Settings, now: i64) -> Outcome<Self> {
+        let claimed_status = changes.get("status").cloned();
+        let claims_revocation = changes.get("revoked_at").is_some_and(|time| !time.is_null());
+        require(!claims_revocation, "revoked_at", "cannot be set; leave a revoked key out, or revoke it")?;
         let mut fields = self.stored_fields();
         for (name, value) in changes.into_iter().filter(|(name, _)| !READ_ONLY.contains(&name.as_str())) {
             require(!(name == "is_active" && value.is_null()), &name, "expected true or false")?;
@@ -123,6 +126,13 @@ impl KeySpec {
         next.normalise()?;
         next.validate()?;
         next.check_against(settings, self, now)?;
+        // Ignoring a status that asks for a change would leave a key working that was meant to stop.
+        let is_true = |status: &Value| [self, &next].iter().any(|spec| status == Status::of(spec, false, now).name());
+        require(
+            claimed_status.as_ref().is_none_or(is_true),
+            "status",
+            "cannot be set; use is_active, or revoke the key",
+        )?;
         Ok(next)
     }
 

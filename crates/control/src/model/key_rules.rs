@@ -133,7 +133,9 @@ pub fn check_list(field: &str, items: &[String], check: fn(&str, &str) -> Outcom
 pub fn check_paths(field: &str, rules: &[PathRule]) -> Outcome<()> {
     require(rules.len() <= MAX_PATH_RULES, field, format_args!("at most {MAX_PATH_RULES} rules"))?;
     for (index, rule) in rules.iter().enumerate() {
-        rule.compile().map_err(|error| Problem::invalid(&format!("{field}[{index}]"), error))?;
+        let field = format!("{field}[{index}]");
+        rule.compile().map_err(|error| Problem::invalid(&field, error))?;
+        rule.path.iter().chain(&rule.path_regex).try_for_each(|pattern| check_no_secret(&field, pattern))?;
     }
     Ok(())
 }
@@ -144,6 +146,8 @@ fn check_graphql(fixed: &FixedQuery) -> Outcome<()> {
     const FIELD: &str = "graphql.query";
     require(fixed.query.len() <= MAX_DOCUMENT_BYTES, FIELD, "at most 16 KiB")?;
     require(!fixed.query.contains('\0'), FIELD, "must not hold a NUL")?;
+    check_no_secret(FIELD, &fixed.query)?;
+    check_no_secret("graphql.path", &fixed.path)?;
     let tree = Parser::new(&fixed.query).recursion_limit(128).parse();
     if let Some(error) = tree.errors().next() {
         let before = fixed.query.get(..error.index()).filter(|_| !error.is_eof()).unwrap_or(&fixed.query);

@@ -33,6 +33,7 @@ struct Prepared {
     keys: Vec<NewKey>,
     places: HashMap<Digest, String>,
     without_expiry: usize,
+    without_limits: usize,
     expired: usize,
     guessable: usize,
 }
@@ -85,6 +86,8 @@ impl Prepared {
         self.guessable += usize::from(is_guessable);
         self.without_expiry += usize::from(!fields.contains_key("expires_at"));
         let spec = template.with(fields, settings, now)?;
+        self.without_limits +=
+            usize::from(spec.rate_limits() == template.rate_limits() && spec.rate_limits() != [None; 4]);
         require(spec.graphql.is_none(), "graphql", "a GraphQL key's secret is always generated")?;
         self.expired += usize::from(spec.expiry().is_some_and(|expiry| expiry <= now));
         if let Some(first) = self.places.insert(digest, place.into()) {
@@ -98,6 +101,7 @@ impl Prepared {
         let lifetime = format!("keys without expires_at, which expire in {}", settings.default_lifetime);
         let counted = [
             (self.without_expiry, &*lifetime),
+            (self.without_limits, "keys with the default rate limits, which a busy client may exceed"),
             (self.expired, "keys that have already expired"),
             (self.guessable, secret::GUESSABLE),
         ];

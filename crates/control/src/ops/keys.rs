@@ -93,11 +93,7 @@ impl Server {
         require(spec.expiry().is_none_or(|expiry| expiry > now), "expires_at", "is in the past")?;
         require(imported.is_none() || spec.graphql.is_none(), "api_key", "a GraphQL key's secret is always generated")?;
         who.check_grant(&spec, now)?;
-        if let Some((owner, most)) = who.scope().zip(who.ceiling.as_ref().and_then(|ceiling| ceiling.max_keys))
-            && keys::count_owned(change.db(), owner).await? as u64 >= most
-        {
-            return Err(Problem::forbidden(format!("this token may have {most} keys; revoke one first")));
-        }
+        check_allowance(&mut change, who).await?;
 
         let id = KeyId(random::id());
         let guessable = imported.as_ref().is_some_and(secret::is_guessable);
@@ -130,6 +126,16 @@ impl Server {
         }
         if new == *old {
             return Ok(before);
+        }
+        if new.is_active != old.is_active {
+            let is_admin = who.scope().is_none();
+            if !is_admin && keys::is_locked(change.db(), id).await? {
+                return Err(Problem::forbidden(
+                    "is_active: an admin disabled this key, so only an admin can enable it",
+                )
+                .at("is_active"));
+            }
+            keys::set_locked(&mut change, id, is_admin && !new.is_active).await?;
         }
         keys::update(&mut change, id, &new).await?;
         keys::settle_quotas(&mut change, vec![id.0 as i64]).await?;
@@ -185,6 +191,23 @@ impl Server {
     pub async fn matrix(&self, who: &Token, environment: Option<String>) -> Outcome<Matrix> {
         let filter = KeyFilter { status: Some(StatusFilter::Active), environment, ..KeyFilter::default() };
         Ok(key_list::matrix(&mut *self.store.read().await?, &filter, who.scope()).await?)
+    }
+}
+
+/// Each new key has a fresh quota and stays in the bundle when revoked, so making them in a loop is limited too.
+async fn check_allowance(change: &mut Change, who: &Token) -> Outcome<()> {
+    let Some((owner, most)) = who.scope().zip(who.ceiling.as_ref().and_then(|ceiling| ceiling.max_keys)) else {
+        return Ok(());
+    };
+    let since = change.now - crate::clock::DAY;
+    match keys::count_owned(change.db(), owner, since).await? {
+        (live, _) if live >= most => {
+            Err(Problem::forbidden(format!("this token may have {most} keys; revoke one first")))
+        }
+        (_, recent) if recent >= most.saturating_mul(2) => {
+            Err(Problem::forbidden(format!("this token has made {recent} keys in a day, which is its limit")))
+        }
+        _ => Ok(()),
     }
 }
 

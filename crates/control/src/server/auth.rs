@@ -31,7 +31,7 @@ impl Throttle {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn check(&self, address: IpAddr) -> Outcome<()> {
+    fn check(&self, address: IpAddr) -> Outcome<()> {
         match self.failures().get(&network_of(address)) {
             Some((since, FAILURES_ALLOWED..)) if since.elapsed() < WINDOW => {
                 Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, "throttled", "too many failed sign-ins; wait a minute"))

@@ -5,6 +5,7 @@ use crate::clock;
 use crate::model::usage::{Dropped, SHADOW_PREFIX};
 use crate::store::activity::Activity;
 use crate::store::counts::{ALL_KEYS, Cell, Tally, kind};
+use keygate_core::denial::Denial;
 use keygate_core::route::MAX_ANNOTATIONS;
 use keygate_core::usage::{ALLOWED, Batch, Counter, Event, LATENCY_BOUNDS_MS, loggable};
 use std::collections::BTreeMap;
@@ -20,6 +21,7 @@ pub struct Digested {
     pub events: Vec<(Option<String>, Event)>,
     pub dropped: Dropped,
     pub requests: i64,
+    pub revoked_uses: BTreeMap<i64, i64>,
     now: i64,
     today: Range<i64>,
     this_month: Range<i64>,
@@ -41,6 +43,7 @@ impl Digested {
             events: Vec::new(),
             dropped: Dropped { events: 0, requests: 0 },
             requests: 0,
+            revoked_uses: BTreeMap::new(),
             now,
             today: clock::day_of(now),
             this_month: clock::month_of(now),
@@ -86,6 +89,9 @@ impl Digested {
         self.requests += requests;
         if key == ALL_KEYS {
             return;
+        }
+        if counter.reason == Denial::RevokedKey.reason() {
+            *self.revoked_uses.entry(key).or_default() += requests;
         }
         let activity = self.activity.entry(key).or_default();
         activity.requests += requests;

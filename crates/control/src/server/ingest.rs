@@ -6,8 +6,9 @@
 use super::digest::{Digested, clean};
 use super::geo::Geo;
 use crate::alerts::origins;
+use crate::model::alert::Finding;
 use crate::problem::{Outcome, Problem};
-use crate::store::{Store, activity, deployment, events, keys, sources};
+use crate::store::{Store, activity, alerts, deployment, events, keys, sources};
 use keygate_core::usage::Batch;
 use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot};
@@ -84,14 +85,26 @@ async fn store_batches(store: &Store, mut batches: Vec<Batch<'static>>, geo: Opt
     });
     sources::advance(&mut db, sequences, now).await?;
 
-    let Digested { tally, activity, events, dropped, requests, .. } = Digested::of(batches, geo, now);
+    let Digested { tally, activity, events, dropped, requests, revoked_uses, .. } = Digested::of(batches, geo, now);
     let used_keys: Vec<i64> =
         activity.iter().filter(|(_, activity)| activity.this_month > 0).map(|(key, _)| *key).collect();
     tally.store(&mut db).await?;
     activity::add(&mut db, activity, now).await?;
     sources::add_dropped(&mut db, &dropped).await?;
+    let settings = deployment::get(&mut db).await?.settings;
+    // Here and not only among the periodic rules, which would miss usage that an outage has delayed.
+    for (key, uses) in revoked_uses
+        .into_iter()
+        .filter(|(_, uses)| settings.alert_revoked_uses.is_some_and(|least| *uses as u64 >= least))
+    {
+        alerts::raise(
+            &mut db,
+            &Finding::new("revoked_key_used", key, format!("Requests with this revoked key: {uses}")),
+            now,
+        )
+        .await?;
+    }
     if !events.is_empty() {
-        let settings = deployment::get(&mut db).await?.settings;
         origins::check(&mut db, events.iter().map(|(_, event)| event), &settings, now).await?;
         events::insert(&mut db, events).await?;
     }

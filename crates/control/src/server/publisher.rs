@@ -3,11 +3,12 @@
 use crate::data_folder::DataFolder;
 use crate::problem::{Outcome, Problem};
 use crate::store::entries::{self, SecretEntry};
-use crate::store::{Store, deployment};
+use crate::store::{Store, deployment, keys};
 use anyhow::{Context, Result};
 use axum::body::Bytes;
 use ed25519_dalek::SigningKey;
 use keygate_core::bundle::{Entry, Issue, Manifest, Part, PublicKey, Tag, Update, part_bits_for, part_index, tag};
+use keygate_core::key::KeyId;
 use keygate_core::secret::Digest;
 use std::collections::{BTreeMap, HashSet};
 use std::{sync::Arc, time::Duration};
@@ -69,6 +70,8 @@ pub struct Snapshot {
     manifest: Bytes,
     parts: Arc<Parts>,
     key: SigningKey,
+    /// The latest change of a key in these parts, with its generation.
+    newest: Option<(KeyId, i64)>,
 }
 
 impl Snapshot {
@@ -143,7 +146,14 @@ async fn refresh(store: &Store, folder: &DataFolder, last: Option<&Snapshot>) ->
     let mut db = store.read().await?;
     let deployment = deployment::get(&mut db).await?;
     // A database that went back, as after a failover to a lagging standby, is read again in full.
-    let last = last.filter(|last| last.generation <= deployment.generation);
+    let mut last = last.filter(|last| last.generation <= deployment.generation);
+    if let Some((id, generation)) =
+        last.filter(|last| last.generation < deployment.generation).and_then(|last| last.newest)
+        && keys::find(&mut db, id).await?.is_none_or(|key| key.generation < generation)
+    {
+        last = None;
+    }
+    let mut newest = last.and_then(|last| last.newest);
     let key = match last.filter(|last| PublicKey::of(&last.key) == deployment.signer) {
         Some(last) => last.key.clone(),
         None => folder.bundle_key(deployment.signer).context("this data folder does not belong to the database")?,
@@ -152,7 +162,12 @@ async fn refresh(store: &Store, folder: &DataFolder, last: Option<&Snapshot>) ->
     let mut parts = last.map(|last| last.parts.clone()).unwrap_or_default();
     if last.is_none_or(|last| last.generation < generation) {
         let changes = entries::changed_since(&mut db, last.map_or(-1, |last| last.generation)).await?;
-        generation = changes.iter().map(|change| change.generation).fold(generation, i64::max);
+        newest = changes
+            .iter()
+            .map(|change| (change.id, change.generation))
+            .max_by_key(|(_, generation)| *generation)
+            .or(newest);
+        generation = generation.max(newest.map_or(0, |(_, generation)| generation));
         parts = tokio::task::spawn_blocking(move || Arc::new(parts.with(&changes))).await?;
     }
     let issue = Issue {
@@ -160,5 +175,11 @@ async fn refresh(store: &Store, folder: &DataFolder, last: Option<&Snapshot>) ->
         generation: generation as u64,
         issued_at: crate::clock::now() as u64,
     };
-    Ok(Arc::new(Snapshot { generation, manifest: Manifest::sign(issue, &parts.digests, &key).into(), parts, key }))
+    Ok(Arc::new(Snapshot {
+        generation,
+        manifest: Manifest::sign(issue, &parts.digests, &key).into(),
+        parts,
+        key,
+        newest,
+    }))
 }

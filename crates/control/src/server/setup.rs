@@ -7,6 +7,7 @@ use crate::store::{Store, copy::copy, deployment};
 use anyhow::{Context, Result, ensure};
 use keygate_core::bundle::PublicKey;
 use keygate_core::secret::Secret;
+use serde_json::json;
 use std::path::{Path, PathBuf};
 
 /// The actor, in the audit log, of whatever is done with access to the data folder.
@@ -30,7 +31,8 @@ pub struct Credentials {
 }
 
 impl Location {
-    /// An empty PostgreSQL database is first filled from the folder's SQLite one, which stays as it was.
+    /// An empty PostgreSQL database is first filled from the folder's SQLite one, which is then set aside:
+    /// a command run without the URL would otherwise serve or back up keys that have since been revoked.
     pub async fn open(&self) -> Result<(DataFolder, Store)> {
         let folder = DataFolder::open(&self.data)?;
         let has_sqlite = folder.database().exists();
@@ -41,15 +43,23 @@ impl Location {
                 Store::sqlite(&folder.database()).await?
             }
         };
-        let is_empty = async || Ok::<_, sqlx::Error>(deployment::find(&mut *store.read().await?).await?.is_none());
-        if self.database_url.is_some() && has_sqlite && is_empty().await? {
+        let id_of = async |store: &Store| {
+            Ok::<_, sqlx::Error>(deployment::find(&mut *store.read().await?).await?.map(|found| found.id))
+        };
+        if self.database_url.is_some() && has_sqlite {
             let sqlite = Store::sqlite(&folder.database()).await?;
             if copy(&sqlite, &store).await.context("cannot move the SQLite database to PostgreSQL")? {
                 tracing::info!("copied the data folder's SQLite database to PostgreSQL");
             }
+            let is_superseded = id_of(&sqlite).await? == id_of(&store).await?;
             sqlite.close().await;
+            ensure!(is_superseded, "the PostgreSQL database holds another deployment than {}", self.data.display());
+            folder.set_database_aside()?;
         }
-        ensure!(!is_empty().await?, "the database is empty; run `keygate init`, or `keygate restore` with a backup");
+        ensure!(
+            id_of(&store).await?.is_some(),
+            "the database is empty; run `keygate init`, or `keygate restore` with a backup"
+        );
         Ok((folder, store))
     }
 
@@ -88,6 +98,27 @@ impl Location {
     pub async fn replace_admin_token(&self, name: &str) -> Result<Secret> {
         let (_, store) = self.open().await?;
         Ok(tokens::replace(&store, LOCAL, name, Kind::Admin).await?)
+    }
+
+    pub async fn add_signing_key(&self) -> Result<PublicKey> {
+        let (folder, store) = self.open().await?;
+        let mut change = store.change(LOCAL).await?;
+        let key = folder.add_bundle_key()?;
+        change.audit("signing_key.add", "signing key", None, Some(json!({"public_key": key}))).await?;
+        change.commit().await?;
+        Ok(key)
+    }
+
+    pub async fn remove_signing_key(&self, key: PublicKey) -> Result<()> {
+        let (folder, store) = self.open().await?;
+        let mut change = store.change(LOCAL).await?;
+        ensure!(
+            deployment::get(change.db()).await?.signer != key,
+            "that key signs the bundles; activate another first"
+        );
+        folder.remove_bundle_key(key)?;
+        change.audit("signing_key.remove", "signing key", Some(json!({"public_key": key})), None).await?;
+        Ok(change.commit().await?)
     }
 
     async fn copy_to(&self, target: &Self, finish: impl AsyncFnOnce(&Store) -> Result<()>) -> Result<()> {

@@ -15,43 +15,48 @@ const SELECT: &str = "SELECT a.*, k.name AS key_name FROM alerts a LEFT JOIN key
 
 /// Needs the usage transaction, which keeps replicas from raising the same alert twice.
 pub async fn raise(db: &mut AnyConnection, finding: &Finding, now: i64) -> Result<()> {
-    let Finding { kind, key, subject, summary } = finding;
-    let known = sql!(
-        "SELECT id FROM alerts WHERE kind = ? AND key_id = ? AND subject = ? AND (acknowledged_at IS NULL OR last_seen > ?)",
+    if refresh(db, finding, now).await? {
+        return Ok(());
+    }
+    let open =
+        sql!("SELECT COUNT(*) FROM alerts WHERE kind = ? AND acknowledged_at IS NULL", finding.kind).number(db).await?;
+    let summary = format!("More than {MAX_OPEN_OF_A_KIND} alerts of this kind; the rest are not listed");
+    let overflow = Finding { subject: "overflow".into(), ..Finding::new(finding.kind, 0, summary) };
+    let Finding { kind, key, subject, summary } = match open {
+        ..MAX_OPEN_OF_A_KIND => finding,
+        _ if refresh(db, &overflow, now).await? => return Ok(()),
+        _ => &overflow,
+    };
+    let id = sql!("SELECT MAX(id) FROM alerts").number(db).await? + 1;
+    sql!(
+        "INSERT INTO alerts VALUES (?, ?, ?, ?, ?, ?, ?, NULL, NULL)",
+        id,
         *kind,
         *key,
         &**subject,
-        now - QUIET
-    );
-    let known = known.number(db).await?;
-    if known != 0 {
-        sql!(
-            "UPDATE alerts SET last_seen = ?, summary = ? WHERE id = ? AND last_seen <= ?",
-            now,
-            &**summary,
-            known,
-            now - MINUTE
-        )
-        .run(db)
-        .await?;
-    } else if sql!("SELECT COUNT(*) FROM alerts WHERE kind = ? AND acknowledged_at IS NULL", *kind).number(db).await?
-        < MAX_OPEN_OF_A_KIND
-    {
-        let id = sql!("SELECT MAX(id) FROM alerts").number(db).await? + 1;
-        sql!(
-            "INSERT INTO alerts VALUES (?, ?, ?, ?, ?, ?, ?, NULL, NULL)",
-            id,
-            *kind,
-            *key,
-            &**subject,
-            &**summary,
-            now,
-            now
-        )
-        .run(db)
-        .await?;
-    }
-    Ok(())
+        &**summary,
+        now,
+        now
+    )
+    .run(db)
+    .await
+    .map(drop)
+}
+
+/// Notes that a known alert's cause is still there. False if there is no such alert.
+async fn refresh(db: &mut AnyConnection, Finding { kind, key, subject, summary }: &Finding, now: i64) -> Result<bool> {
+    let query = "SELECT id FROM alerts WHERE kind = ? AND key_id = ? AND subject = ? AND (acknowledged_at IS NULL OR last_seen > ?)";
+    let id = sql!(query, *kind, *key, &**subject, now - QUIET).number(db).await?;
+    sql!(
+        "UPDATE alerts SET last_seen = ?, summary = ? WHERE id = ? AND last_seen <= ?",
+        now,
+        &**summary,
+        id,
+        now - MINUTE
+    )
+    .run(db)
+    .await?;
+    Ok(id != 0)
 }
 
 fn read(row: &AnyRow) -> Result<Alert> {
@@ -85,6 +90,7 @@ pub async fn find(db: &mut AnyConnection, id: i64) -> Result<Option<Alert>> {
 }
 
 pub async fn acknowledge(db: &mut AnyConnection, id: i64, by: &str, now: i64) -> Result<()> {
+    sql!("UPDATE alert_deliveries SET due_at = 0 WHERE alert_id = ?", id).run(db).await?;
     sql!("UPDATE alerts SET acknowledged_at = ?, acknowledged_by = ? WHERE id = ?", now, by, id).run(db).await.map(drop)
 }
 
@@ -92,10 +98,10 @@ pub fn stage(alert: &Alert) -> i64 {
     if alert.acknowledged_at.is_some() { 2 } else { 1 }
 }
 
-/// Alerts of the last day whose present stage the target has not had, and whose next attempt is due.
+/// Open or lately acknowledged alerts whose present stage the target has not had, and whose next attempt is due.
 pub async fn undelivered(db: &mut AnyConnection, target: &str, now: i64) -> Result<Vec<Alert>> {
     let pending = sql!(
-        "AND COALESCE(a.acknowledged_at, a.first_seen) > ? AND NOT EXISTS (
+        "AND (a.acknowledged_at IS NULL OR a.acknowledged_at > ?) AND NOT EXISTS (
             SELECT 1 FROM alert_deliveries d WHERE d.alert_id = a.id AND d.target = ?
             AND (d.due_at > ? OR d.delivered_stage >= CASE WHEN a.acknowledged_at IS NULL THEN 1 ELSE 2 END))
          ORDER BY a.id LIMIT 20",
@@ -121,11 +127,18 @@ pub async fn claim(db: &mut AnyConnection, alert: &Alert, target: &str, now: i64
     claim.first(db, |row| row.try_get(0)).await
 }
 
-/// `retry_at` is `None` after a success.
-pub async fn settle(db: &mut AnyConnection, alert: &Alert, target: &str, retry_at: Option<i64>) -> Result<()> {
-    let update = match retry_at {
-        Some(due_at) => sql!("UPDATE alert_deliveries SET due_at = ?", due_at),
-        None => sql!("UPDATE alert_deliveries SET due_at = 0, attempts = 0, delivered_stage = ?", stage(alert)),
+pub enum Next {
+    Done,
+    Retry(i64),
+    /// It arrived, and is to be sent again all the same.
+    Repeat(i64),
+}
+
+pub async fn settle(db: &mut AnyConnection, alert: &Alert, target: &str, next: Next) -> Result<()> {
+    let update = match next {
+        Next::Done => sql!("UPDATE alert_deliveries SET due_at = 0, attempts = 0, delivered_stage = ?", stage(alert)),
+        Next::Retry(due_at) => sql!("UPDATE alert_deliveries SET due_at = ?", due_at),
+        Next::Repeat(due_at) => sql!("UPDATE alert_deliveries SET due_at = ?, attempts = 0", due_at),
     };
     update.then(sql!("WHERE alert_id = ? AND target = ?", alert.id, target)).run(db).await.map(drop)
 }

@@ -2,6 +2,7 @@
 
 use super::key_list::Page;
 use super::sql::{from_json, sql, time};
+use keygate_core::key::KeyId;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::any::AnyRow;
@@ -47,8 +48,22 @@ pub async fn list(db: &mut AnyConnection, filter: &AuditFilter, page: Page) -> R
             after: value("new_value")?,
         })
     };
-    let query = sql!("SELECT * FROM audit WHERE 1 = 1")
-        .and("subject = ?", filter.subject.as_deref())
+    // An import is one entry, however many keys it made; a key that has no first entry of its own came from it.
+    let imported = |id: KeyId| {
+        sql!(
+            "OR (subject = 'import' AND happened_at = (SELECT created_at FROM keys WHERE id = ?)
+         AND NOT EXISTS (SELECT 1 FROM audit WHERE subject = ? AND old_value IS NULL))",
+            id,
+            id.to_string()
+        )
+    };
+    let about = filter
+        .subject
+        .as_deref()
+        .map_or(sql!("1 = 1"), |subject| sql!("subject = ?", subject).then(subject.parse().map_or(sql!(""), imported)));
+    let query = sql!("SELECT * FROM audit WHERE (")
+        .then(about)
+        .then(sql!(")"))
         .and("actor = ?", filter.actor.as_deref())
         .and("action = ?", filter.action.as_deref());
     query.then(sql!("ORDER BY id DESC")).then(page.clause()).rows(db, read).await

@@ -12,6 +12,8 @@ use std::collections::HashSet;
 
 /// How long a dead secret stays in the bundle, so that its use is attributed to its key.
 const LISTED_WHEN_DEAD: i64 = 30 * DAY;
+/// Of one key, so that rotating in a loop cannot grow the bundle.
+const OLD_SECRETS_LISTED: i64 = 10;
 const SPEC_COLUMNS: &str = "name, search, owner, client, service, environment, is_active, expires_at, quota_per_day, quota_per_month, permissions, spec";
 
 pub const SELECT: &str =
@@ -76,8 +78,19 @@ pub async fn find(db: &mut AnyConnection, id: KeyId) -> Result<Option<ApiKey>> {
     sql!(format!("{SELECT} WHERE k.id = ?"), id).first(db, read).await
 }
 
-pub async fn count_owned(db: &mut AnyConnection, owner: &str) -> Result<i64> {
-    sql!("SELECT COUNT(*) FROM keys WHERE owner = ? AND revoked_at IS NULL", owner).number(db).await
+/// The owner's keys that are not revoked, and all that were made since the given time.
+pub async fn count_owned(db: &mut AnyConnection, owner: &str, since: i64) -> Result<(u64, u64)> {
+    let live = sql!("SELECT COUNT(*) FROM keys WHERE owner = ? AND revoked_at IS NULL", owner).number(db).await?;
+    let recent = sql!("SELECT COUNT(*) FROM keys WHERE owner = ? AND created_at > ?", owner, since).number(db).await?;
+    Ok((live as u64, recent as u64))
+}
+
+pub async fn is_locked(db: &mut AnyConnection, id: KeyId) -> Result<bool> {
+    Ok(sql!("SELECT is_locked FROM keys WHERE id = ?", id).number(db).await? != 0)
+}
+
+pub async fn set_locked(change: &mut Change, id: KeyId, is_locked: bool) -> Result<()> {
+    touch(change, id, sql!("is_locked = ?", i64::from(is_locked))).await
 }
 
 /// Those of the digests that any key has, or ever had.
@@ -150,6 +163,14 @@ pub async fn replace_secret(change: &mut Change, id: KeyId, digest: Digest, old_
         old_until
     );
     retire.run(change.db()).await?;
+    let old = || sql!("FROM secrets WHERE key_id = ? AND is_listed = 1", id);
+    let newest = sql!("AND digest NOT IN (SELECT digest")
+        .then(old())
+        .then(sql!("ORDER BY created_at DESC, valid_until DESC LIMIT ?)", OLD_SECRETS_LISTED));
+    sql!("UPDATE secrets SET is_listed = 0, unlist_at = NULL WHERE key_id = ?", id)
+        .then(newest)
+        .run(change.db())
+        .await?;
     insert_secrets(change, vec![(digest, id)]).await?;
     touch(change, id, sql!("updated_at = ?", change.now)).await
 }

@@ -50,9 +50,9 @@ pub struct Config {
     /// Accept `%2F` in paths; the request must then pass with it read as a slash, and as text.
     #[serde(default)]
     pub allow_encoded_slashes: bool,
-    /// For backends that read `_method` from a form body: a form POST must also pass as PUT, PATCH and DELETE.
+    /// For backends that read `_method` from the body: every POST must also pass as PUT, PATCH and DELETE.
     #[serde(default)]
-    pub form_method_override: bool,
+    pub body_method_override: bool,
     /// Refuse with 503 when the bundle is older than this. Omitted: serve the last bundle for ever.
     pub max_bundle_age: Option<Seconds>,
     /// The largest body that is read for a GraphQL key or a signed route.

@@ -1,6 +1,7 @@
 //! Finding the key that a request presents, and every copy of it that must not travel on.
 
-use super::{Request, items, query, readings::unquote, split_once};
+use super::readings::{PATH_OVERRIDES, unquote};
+use super::{Request, items, query, split_once};
 use crate::config::KeySource;
 use crate::decision::Keys;
 use crate::denial::Denial;
@@ -104,16 +105,16 @@ impl<'a> Credentials<'a> {
         self.values.iter().map(AsRef::as_ref)
     }
 
-    /// `None` if the query string has no key to remove.
-    pub fn target_without_key(&self, request: &Request<'_>, sources: &[KeySource]) -> Option<Vec<u8>> {
-        query::remove(request.target, |parameter| {
-            sources.iter().any(|source| matches!(source, KeySource::Query(name) if parameter.looks_like(name)))
-        })
-    }
-
     /// Plans the removal of every copy of the key.
     pub fn strip(&self, request: &Request<'a>, sources: &[KeySource], edits: &mut Edits<'a>) {
-        edits.target = self.target_without_key(request, sources);
+        edits.target = without_key(request.target, sources);
+        // A proxy further out may have copied the URL, key and all.
+        for (name, url) in PATH_OVERRIDES.iter().flat_map(|name| request.lookalikes(name)) {
+            if let Some(stripped) = without_key(url, sources) {
+                edits.remove(name);
+                edits.added.push((name, stripped.into()));
+            }
+        }
         for source in sources {
             if let KeySource::Header(name) = source {
                 request.lookalikes(name).for_each(|(actual, _)| edits.remove(actual));
@@ -130,6 +131,13 @@ impl<'a> Credentials<'a> {
             drop_items(request, "authorization", b',', edits, is_key);
         }
     }
+}
+
+/// `None` if the query string has no key to remove.
+pub fn without_key(url: &[u8], sources: &[KeySource]) -> Option<Vec<u8>> {
+    query::remove(url, |parameter| {
+        sources.iter().any(|source| matches!(source, KeySource::Query(name) if parameter.looks_like(name)))
+    })
 }
 
 fn bearer_token(credential: &[u8]) -> Option<&[u8]> {

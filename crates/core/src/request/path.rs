@@ -72,9 +72,8 @@ fn escaped_byte(after_percent: &str) -> Option<u8> {
 
 fn decodings(path: &str) -> Result<[String; 4], &'static str> {
     let whole = decode(path, |_| true)?;
-    // A second proxy or a careless handler decodes again, and then finds a query or fragment.
-    let twice = percent_decode(whole.as_bytes()).decode_utf8_lossy();
-    let twice = twice.split(['?', '#']).next().unwrap_or_default().to_owned();
+    // A second proxy, or a careless handler, decodes again.
+    let twice = percent_decode(whole.as_bytes()).decode_utf8_lossy().into_owned();
     // Express matches routes on the undecoded path, where `%61` is no `a`.
     let unavoidable = decode(path, |byte| !(byte.is_ascii_alphanumeric() || b"-._~!$&'()*+,;=:@/".contains(&byte)))?;
     Ok([decode(path, |byte| byte != b'/')?, whole, unavoidable, twice])
@@ -117,37 +116,52 @@ fn check_reading(path: &str) -> Result<(), &'static str> {
     }
     // Windows drops trailing spaces and dots, so `.. ` and `...` climb as well.
     let is_dots = |segment: &str| segment.contains('.') && segment.chars().all(|c| c == '.' || c.is_whitespace());
-    if path.split('/').any(is_dots) { Err(DOT_SEGMENT) } else { Ok(()) }
+    if path.split(['/', '?', '#']).any(is_dots) { Err(DOT_SEGMENT) } else { Ok(()) }
 }
 
-/// The resources that a lenient router could serve for this path, each in its [`fold`]ed form.
-/// An alias can add a guarded route's demands to a request, but never lets one in.
-pub fn aliases(path: &str) -> Vec<Cow<'_, str>> {
-    let is_folded = |byte: u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase() && byte != b'.';
+/// A resource that a lenient backend could serve for a path. It can add a guarded route's demands to a
+/// request, but never lets one in.
+#[derive(PartialEq)]
+pub struct Alias<'a> {
+    /// In [`fold`]ed form.
+    pub path: Cow<'a, str>,
+    /// Whether whole segments were cut off, so that it is another resource and not just another spelling.
+    pub is_truncated: bool,
+}
+
+pub fn aliases<'a>(path: &Cow<'a, str>) -> Vec<Alias<'a>> {
+    let is_folded =
+        |byte: u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase() && !matches!(byte, b'.' | b'?' | b'#' | b'(');
     if path.bytes().all(is_folded) && !path.ends_with('/') && !path.contains("//") {
-        return vec![Cow::Borrowed(path)];
+        return vec![Alias { path: path.clone(), is_truncated: false }];
     }
     let folded = fold(path);
-    let mut found = vec![folded.clone()];
+    let mut found = vec![(folded.clone(), false)];
+    // Whatever parses the decoded path as a URL finds a query or a fragment in it.
+    found.extend(path.split_once(['?', '#']).map(|(start, _)| (fold(start), true)));
     // PHP runs `/admin.php` for `/admin.php/x`, and front controllers route `/index.php/admin` as `/admin`.
     if let Some((script, rest)) = folded.split_once(".php/") {
-        found.extend([format!("{script}.php"), format!("/{rest}")]);
+        found.extend([(format!("{script}.php"), true), (format!("/{rest}"), true)]);
     }
     // Rails and older Spring read `/users.json` as `/users`.
-    for whole in found.clone() {
+    for (whole, is_truncated) in found.clone() {
         if let Some((folder, file)) = whole.rsplit_once('/') {
             let stems = [file.split_once('.'), file.rsplit_once('.')].into_iter().flatten();
-            found.extend(stems.filter(|(stem, _)| !stem.is_empty()).map(|(stem, _)| format!("{folder}/{stem}")));
+            found.extend(
+                stems.filter(|(stem, _)| !stem.is_empty()).map(|(stem, _)| (format!("{folder}/{stem}"), is_truncated)),
+            );
         }
     }
     found.dedup();
-    found.into_iter().map(Cow::Owned).collect()
+    found.into_iter().map(|(path, is_truncated)| Alias { path: path.into(), is_truncated }).collect()
 }
 
-/// A path without letter case, empty segments, or the spaces and dots that Windows and Spring trim.
+/// A path without letter case, empty segments, the spaces and dots that Windows and Spring trim,
+/// or the `(S(…))` segments in which ASP.NET carries a session.
 pub fn fold(path: &str) -> String {
     let trimmed = path.split('/').map(|s| s.trim_start().trim_end_matches(|c: char| c == '.' || c.is_whitespace()));
-    let segments: Vec<_> = trimmed.filter(|segment| !segment.is_empty()).collect();
+    let is_dropped = |segment: &str| matches!(segment.as_bytes(), [] | [b'(', _, b'(', .., b')', b')']);
+    let segments: Vec<_> = trimmed.filter(|segment| !is_dropped(segment)).collect();
     format!("/{}", segments.join("/")).chars().map(fold_letter).collect()
 }
 

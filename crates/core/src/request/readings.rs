@@ -11,10 +11,14 @@ pub const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 /// Bounds the work of one request, which is the product of its readings.
 const MAX_ALTERNATIVES: usize = 5;
 const MAX_PATHS: usize = 32;
+/// Of all paths and aliases together, since every regular expression may have to read them all.
+const MAX_PATH_TEXT_BYTES: usize = 32 << 10;
+const TOO_MANY: &str = "the request can be read in too many ways";
 
 pub struct Readings<'a> {
     pub methods: Vec<Cow<'a, str>>,
     pub paths: Vec<Cow<'a, str>>,
+    pub aliases: Vec<path::Alias<'a>>,
     /// Empty unless a route names hosts.
     hosts: Vec<String>,
 }
@@ -22,9 +26,11 @@ pub struct Readings<'a> {
 impl<'a> Readings<'a> {
     pub fn of(request: &Request<'a>, config: &Config) -> Result<Self, Denial> {
         let names_hosts = config.routes.iter().flatten().any(|route| route.names_hosts());
+        let paths = paths(request, config.allow_encoded_slashes).map_err(Denial::InvalidPath)?;
         Ok(Self {
-            paths: paths(request, config.allow_encoded_slashes).map_err(Denial::InvalidPath)?,
-            methods: methods(request, config.form_method_override).map_err(Denial::InvalidRequest)?,
+            aliases: aliases(&paths).map_err(Denial::InvalidPath)?,
+            paths,
+            methods: methods(request, config.body_method_override).map_err(Denial::InvalidRequest)?,
             hosts: if names_hosts { hosts(request).map_err(Denial::InvalidRequest)? } else { Vec::new() },
         })
     }
@@ -38,7 +44,7 @@ fn add<T: PartialEq>(found: &mut Vec<T>, reading: T, most: usize) -> Result<(), 
     if !found.contains(&reading) {
         found.push(reading);
     }
-    if found.len() > most { Err("the request can be read in too many ways") } else { Ok(()) }
+    if found.len() > most { Err(TOO_MANY) } else { Ok(()) }
 }
 
 fn paths<'a>(request: &Request<'a>, allow_encoded_slashes: bool) -> Result<Vec<Cow<'a, str>>, &'static str> {
@@ -55,6 +61,21 @@ fn paths<'a>(request: &Request<'a>, allow_encoded_slashes: bool) -> Result<Vec<C
     Ok(found)
 }
 
+fn aliases<'a>(paths: &[Cow<'a, str>]) -> Result<Vec<path::Alias<'a>>, &'static str> {
+    let mut found = Vec::new();
+    let mut bytes: usize = paths.iter().map(|path| path.len()).sum();
+    for alias in paths.iter().flat_map(path::aliases) {
+        if !found.contains(&alias) {
+            bytes += alias.path.len();
+            found.push(alias);
+        }
+        if bytes > MAX_PATH_TEXT_BYTES {
+            return Err(TOO_MANY);
+        }
+    }
+    Ok(found)
+}
+
 fn path_of_url(url: &[u8]) -> &[u8] {
     let url = split_once(url, b'?').0;
     let Some(after_scheme) = url.strip_prefix(b"http://").or_else(|| url.strip_prefix(b"https://")) else { return url };
@@ -66,7 +87,7 @@ pub(crate) fn is_method(text: &[u8]) -> bool {
     (1..=32).contains(&text.len()) && text.iter().all(|c| c.is_ascii_uppercase() || b"-_".contains(c))
 }
 
-fn methods<'a>(request: &Request<'a>, form_method_override: bool) -> Result<Vec<Cow<'a, str>>, &'static str> {
+fn methods<'a>(request: &Request<'a>, body_method_override: bool) -> Result<Vec<Cow<'a, str>>, &'static str> {
     // Django and Rails put a method in capitals; other backends take `delete` for a method of its own.
     let sent = std::str::from_utf8(request.method).ok().filter(|method| is_method(method.as_bytes()));
     let mut found = vec![Cow::Borrowed(sent.ok_or("the method must be a word in capitals")?)];
@@ -82,24 +103,18 @@ fn methods<'a>(request: &Request<'a>, form_method_override: bool) -> Result<Vec<
     for (_, list) in METHOD_OVERRIDES.iter().flat_map(|name| request.lookalikes(name)) {
         add_overrides(list)?;
     }
-    for parameter in request.query().into_iter().flat_map(query::parameters).flat_map(query::Parameter::pieces) {
+    let other_urls = PATH_OVERRIDES.iter().flat_map(|name| request.lookalikes(name)).map(|(_, url)| url);
+    let queries = [request.target].into_iter().chain(other_urls).filter_map(|url| split_once(url, b'?').1);
+    for parameter in queries.flat_map(query::parameters).flat_map(query::Parameter::pieces) {
         if parameter.looks_like("_method") {
             add_overrides(&parameter.value())?;
         }
     }
-    if form_method_override && request.method == b"POST" && may_be_form(request) {
+    // Whatever the content type: Rack takes a POST without one for a form, and Laravel reads JSON too.
+    if body_method_override && request.method == b"POST" {
         add_overrides(b"PUT,PATCH,DELETE")?;
     }
     Ok(found)
-}
-
-/// Rack also parses a POST that has no content type as a form.
-fn may_be_form(request: &Request<'_>) -> bool {
-    let is_form = |(_, value): (&[u8], &[u8])| {
-        let value = String::from_utf8_lossy(value).to_ascii_lowercase();
-        value.is_empty() || value.contains("x-www-form-urlencoded") || value.contains("multipart/")
-    };
-    !request.has("content-type") || request.lookalikes("content-type").any(is_form)
 }
 
 fn hosts(request: &Request<'_>) -> Result<Vec<String>, &'static str> {

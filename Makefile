@@ -1,0 +1,93 @@
+# Every target installs what it needs, and says so.
+
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+RELEASE := keygate-$(VERSION)-$(shell uname -m)-$(shell uname -s | tr A-Z a-z)
+OLDEST_ENVOY := 1.36.4
+WASM_BINDGEN := $(shell sed -n '/^name = "wasm-bindgen"$$/{n;s/.*"\(.*\)"/\1/p;}' Cargo.lock)
+FUZZ_SECONDS ?= 180
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+
+# The binary embeds this module, and the tests load it.
+export KEYGATE_WASM := $(CURDIR)/dist/keygate.wasm
+# Most tests wait on servers, so a few more threads than a small machine has cores keep it busy.
+export RUST_TEST_THREADS ?= 4
+TEST := KEYGATE_BIN=$(TARGET)/debug/keygate cargo test --locked --workspace
+BENCH := KEYGATE_BIN=$(CURDIR)/dist/keygate cargo test --locked --workspace --bench proxy --
+
+.PHONY: build filter demo test test-kong test-wasm test-binary lint generate bench soak fuzz dist image clean pip
+.NOTPARALLEL:
+
+build: filter
+	cargo build --locked --release --package keygate
+	install $(TARGET)/release/keygate dist/keygate
+
+filter:
+	@command -v cc >/dev/null || scripts/apt-install build-essential
+	scripts/build-filter $(TARGET)/filter dist/keygate.wasm
+
+pip:
+	@[ -n "$$ENVOY" ] || python3 -m pip --version >/dev/null 2>&1 || scripts/apt-install python3-pip
+
+demo: build pip
+	exec dist/keygate demo
+
+test-binary: filter pip
+	cargo build --locked --workspace
+
+test: test-binary node_modules test-wasm
+	@for tool in chromium prometheus-alertmanager skopeo openssl curl; do \
+		command -v $$tool >/dev/null || scripts/apt-install $$tool || exit; done
+	scripts/with-postgres env $(TEST)
+	KEYGATE_TEST_DATABASE=postgres scripts/with-postgres env $(TEST) --test control
+	KEYGATE_TEST_HOST=simulated-envoy $(TEST) --test behaviour
+	KEYGATE_TEST_HOST=simulated-kong $(TEST) --test behaviour
+	ENVOY= ENVOY_VERSION=$(OLDEST_ENVOY) scripts/with-postgres env $(TEST) --test behaviour --test proxy --test envoy
+
+test-wasm: node_modules
+	runner=$$(scripts/cargo-tool wasm-bindgen-cli $(WASM_BINDGEN) wasm-bindgen-test-runner) && \
+	CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_RUNNER=$$runner scripts/wasm-cargo wasm32-unknown-unknown \
+		test --locked --package keygate-core --test core --target-dir $(TARGET)/filter
+
+test-kong:
+	@[ -x "$$WASMX_NGINX" ] || { echo "Set WASMX_NGINX to an nginx that is built with ngx_wasm_module; see docs/kong.md." >&2; exit 1; }
+	$(MAKE) test-binary
+	KEYGATE_TEST_HOST=wasmx $(TEST) --test behaviour --test proxy
+
+node_modules: package-lock.json
+	@command -v npm >/dev/null || scripts/apt-install nodejs npm
+	npm ci --no-audit --no-fund --ignore-scripts --loglevel error
+	@touch node_modules
+
+lint: filter node_modules
+	@command -v shellcheck >/dev/null || scripts/apt-install shellcheck
+	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo clippy --locked --workspace --all-targets -- --deny warnings
+	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir $(TARGET)/fuzz -- --deny warnings
+	npm run --silent lint
+	shellcheck scripts/* .ci/run
+
+generate: test-binary
+	scripts/generate $(TARGET)/debug/keygate .
+
+# `make bench ONLY="cost scale"` runs some of its sections.
+bench soak: build pip
+	@command -v wrk >/dev/null && [ -x /usr/sbin/nginx ] || scripts/apt-install wrk nginx-light
+	$(BENCH) $(if $(filter soak,$@),soak,$(or $(ONLY),all))
+
+fuzz:
+	tool=$$(scripts/cargo-tool cargo-fuzz 0.13.2 cargo-fuzz) && for target in $(or $(ONLY),$$($$tool list)); do \
+		$$tool run --sanitizer none --debug-assertions $$target -- -max_total_time=$(FUZZ_SECONDS) -timeout=5 -dict=fuzz/words.dict || exit; done
+
+dist: build
+	rm -rf dist/$(RELEASE) && mkdir dist/$(RELEASE)
+	cp -R dist/keygate dist/keygate.wasm README.md config deploy docs envoy kong dist/$(RELEASE)
+	tar -C dist -czf dist/$(RELEASE).tar.gz $(RELEASE) && rm -r dist/$(RELEASE)
+	cd dist && sha256sum $(RELEASE).tar.gz keygate.wasm > SHA256SUMS
+
+image: filter
+	rm -rf dist/image
+	scripts/oci-layout dist/keygate.wasm dist/image $(VERSION)
+
+clean:
+	rm -rf dist node_modules $(TARGET)

@@ -1,0 +1,30 @@
+//! Ten minutes of traffic with key churn, in which memory must stay flat.
+
+use crate::lab::Lab;
+use crate::median;
+use crate::scale::{churn, two_workers};
+use crate::wrk::{self, Keys};
+
+const KEYS: usize = 10_000;
+const MINUTES: usize = 10;
+const ALLOWED_GROWTH: f64 = 1.05;
+
+pub fn run(lab: &mut Lab) {
+    let plane = lab.plane(KEYS);
+    let envoy = two_workers(lab, &plane);
+    println!("| minute | requests | Envoy MiB | control plane MiB |\n|---|---|---|---|");
+    let minute = |number| {
+        let run = wrk::start(&plane, envoy.port, Keys::Random(KEYS), 60, 8);
+        churn(&plane, 60);
+        let (requests, memory) =
+            (run.finish().requests, [envoy.process.resident_mib(), plane.process().resident_mib()]);
+        println!("| {number} | {requests} | {:.1} | {:.1} |", memory[0], memory[1]);
+        memory[0]
+    };
+    let samples: Vec<_> = (1..=MINUTES).map(minute).collect();
+    envoy.assert_no_panic();
+    assert_eq!(envoy.stat("keygate_usage_requests_dropped"), 0);
+    let growth = median(samples[MINUTES - 3..].into()) / median(samples[1..4].into());
+    println!("Envoy's memory in the last three minutes over minutes two to four: {growth:.3}");
+    assert!(growth <= ALLOWED_GROWTH, "memory is not flat");
+}

@@ -1,0 +1,114 @@
+# An example, with a stand-in token and public key. `keygate config istio` prints your own.
+# Istio's own access log holds query strings, so these resources replace it with one that does not.
+# For readiness, give the workload this probe, and the annotation sidecar.istio.io/rewriteAppHTTPProbers: "false"
+# so that the probe passes through the sidecar (which needs PERMISSIVE mTLS on that port):
+#   readinessProbe: {"httpGet":{"path":"/keygate/ready","port":8080},"periodSeconds":2}
+apiVersion: extensions.istio.io/v1alpha1
+kind: WasmPlugin
+metadata:
+  name: keygate-office
+  namespace: default
+spec:
+  selector:
+    matchLabels:
+      app: office
+  url: oci://registry.example.com/keygate-filter:0.1.0
+  phase: AUTHN
+  match:
+  - mode: SERVER
+  failStrategy: FAIL_RELOAD
+  pluginConfig:
+    service: office
+    routes:
+    - methods:
+      - POST
+      path: /api/emails/send
+      permissions:
+      - send_emails
+    - methods:
+      - GET
+      path: /api/emails/**
+      permissions:
+      - read_emails
+    - methods:
+      - GET
+      path: /api/calendar/**
+      permissions:
+      - read_calendar
+    - path: /api/calendar/**
+      permissions:
+      - read_calendar
+      - write_calendar
+    - methods:
+      - GET
+      path: /api/files/**
+      permissions:
+      - read_files
+    - path: /api/files/**
+      permissions:
+      - write_files
+    - path: /api/health
+    public_keys:
+    - "5866666666666666666666666666666666666666666666666666666666666666"
+    control_plane:
+      cluster: outbound|7400||keygate.keygate.svc.cluster.local
+      authority: keygate.keygate.svc.cluster.local:7400
+      token: YOUR_PROXY_TOKEN
+    host: envoy
+    access_log: true
+    ready_path: /keygate/ready
+---
+apiVersion: telemetry.istio.io/v1
+kind: Telemetry
+metadata:
+  name: keygate-office
+  namespace: default
+spec:
+  selector:
+    matchLabels:
+      app: office
+  accessLogging:
+  - match:
+      mode: SERVER
+    providers:
+    - name: envoy
+    disabled: true
+---
+apiVersion: networking.istio.io/v1alpha3
+kind: EnvoyFilter
+metadata:
+  name: keygate-office
+  namespace: default
+spec:
+  workloadSelector:
+    labels:
+      app: office
+  configPatches:
+  - applyTo: NETWORK_FILTER
+    match:
+      context: SIDECAR_INBOUND
+      listener:
+        filterChain:
+          filter:
+            name: envoy.filters.network.http_connection_manager
+    patch:
+      operation: MERGE
+      value:
+        typed_config:
+          "@type": >-
+            type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+          access_log:
+          - name: envoy.access_loggers.stdout
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+              log_format:
+                json_format:
+                  time: "%START_TIME%"
+                  method: "%REQ(:METHOD)%"
+                  path: "%PATH(NQ:PATH)%"
+                  status: "%RESPONSE_CODE%"
+                  flags: "%RESPONSE_FLAGS%"
+                  duration_ms: "%DURATION%"
+                  client: "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"
+                  key_id: "%FILTER_STATE(wasm.keygate_key_id:PLAIN)%"
+                  reason: "%FILTER_STATE(wasm.keygate_reason:PLAIN)%"

@@ -1,0 +1,7 @@
+//! The built module under the simulated host, with a fake clock and a scripted control plane.
+
+mod buckets;
+mod hosts;
+mod outbox;
+mod rig;
+mod sync;

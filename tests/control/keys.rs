@@ -142,7 +142,7 @@ fn an_update_changes_only_what_is_given_and_revocation_is_final() {
         plane
             .cli(&["audit", "--key", &key.id])
             .lines()
-            .any(|line| line.contains("admin") && line.contains("role: user → null"))
+            .any(|line| line.contains("admin") && line.contains("role: user → -"))
     );
 }
 

@@ -15,6 +15,7 @@ mod jwt;
 mod logging;
 mod model;
 mod ops;
+mod plain;
 mod problem;
 mod random;
 mod server;

@@ -1,8 +1,9 @@
 //! `keygate bundle`.
 
 use super::client::Connection;
-use super::output::{Output, show};
+use super::output::Output;
 use crate::input::text;
+use crate::plain::show;
 use anyhow::{Context, Result};
 use keygate_core::bundle::{Bundle, FORMAT_VERSION, PublicKey};
 use serde_json::{Value, json};

@@ -111,7 +111,7 @@ impl Client {
         }
         for status in ["current", "revoked"] {
             let list = self.get("/api-keys", &[("name", given), ("status", status), ("limit", "10")])?;
-            let ids: Vec<_> = super::output::items(&list["keys"]).filter_map(|key| key["id"].as_str()).collect();
+            let ids: Vec<_> = crate::plain::items(&list["keys"]).filter_map(|key| key["id"].as_str()).collect();
             match ids[..] {
                 [] => {}
                 [id] => return Ok(id.parse()?),

@@ -2,9 +2,10 @@
 
 use super::client::Connection;
 use super::key_flags::read_fields;
-use super::output::{Output, items, print, show};
+use super::output::{Output, print};
 use crate::deploy::{Endpoint, envoy, kong, mesh, schema};
 use crate::model::Fields;
+use crate::plain::{items, show};
 use anyhow::{Context, Result};
 use keygate_core::bundle::PublicKey;
 use keygate_core::config::Config;

@@ -3,7 +3,8 @@
 use super::Client;
 use super::client::{Connection, is_not_found};
 use super::key_flags::{read_fields, text_or_file};
-use super::output::{Output, show, table};
+use super::output::{Output, table};
+use crate::plain::show;
 use crate::store::entries::SecretEntry;
 use anyhow::{Context, Result};
 use keygate_core::bundle::Bundle;

@@ -1,9 +1,10 @@
 //! `keygate import`.
 
 use super::Client;
-use super::output::{Output, items, show};
+use super::output::Output;
 use crate::import::{Format, Lines};
 use crate::input::{date::Order, text};
+use crate::plain::{items, show};
 use anyhow::Result;
 use encoding_rs::Encoding;
 use indicatif::{ProgressBar, ProgressStyle};

@@ -2,7 +2,8 @@
 
 use super::Client;
 use super::key_flags::{KeyFlags, text_or_file};
-use super::output::{Output, items, relative, show};
+use super::output::{Output, relative};
+use crate::plain::{items, show};
 use anyhow::{Result, bail, ensure};
 use keygate_core::duration::Seconds;
 use serde_json::{Value, json};

@@ -1,6 +1,7 @@
 //! The commands that work on this machine's files, and need no running server.
 
-use super::output::{Output, show};
+use super::output::Output;
+use crate::plain::show;
 use crate::server::{self, setup::Location};
 use anyhow::{Context, Result};
 use serde_json::json;

@@ -1,7 +1,8 @@
 //! `keygate logs`.
 
 use super::Client;
-use super::output::{Output, items, print, show};
+use super::output::{Output, print};
+use crate::plain::{items, show};
 use anyhow::Result;
 use keygate_core::duration::Seconds;
 use serde_json::Value;

@@ -1,5 +1,6 @@
 //! Printing: results on standard output, as tables or JSON, and everything else on standard error.
 
+use crate::plain::{items, show};
 use crate::problem::Problem;
 use anyhow::Result;
 use comfy_table::{Table, presets::NOTHING};
@@ -16,27 +17,6 @@ pub struct Output {
 /// Unlike `println!`, this does not panic when the reader of a pipe has gone.
 pub fn print(text: impl Display) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{text}")?)
-}
-
-pub fn items(list: &Value) -> impl DoubleEndedIterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
-}
-
-/// A value as one line that cannot steer a terminal.
-pub fn show(value: &Value) -> String {
-    let text = match value {
-        Value::Null => "-".into(),
-        Value::String(text) => text.clone(),
-        Value::Array(list) if list.is_empty() => "(none)".into(),
-        Value::Array(list) => list.iter().map(show).collect::<Vec<_>>().join(", "),
-        Value::Object(_) => match serde_json::from_value(value.clone()) {
-            Ok(rule) => crate::input::cell::show_path_rule(&rule),
-            Err(_) => value.to_string(),
-        },
-        other => other.to_string(),
-    };
-    let is_steering = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.replace(is_steering, " ")
 }
 
 pub fn relative(time: &Value) -> String {

@@ -1,8 +1,8 @@
 //! The commands that print a report: usage, alerts, proxies, the matrix and the audit log.
 
 use super::Client;
-use super::output::{Output, items, relative, show, table};
-use crate::store::audit::describe_change;
+use super::output::{Output, relative, table};
+use crate::plain::{describe_change, items, show};
 use anyhow::Result;
 use serde_json::Value;
 

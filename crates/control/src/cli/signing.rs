@@ -2,7 +2,8 @@
 
 use super::client::Connection;
 use super::local::block_on;
-use super::output::{Output, items, show, table};
+use super::output::{Output, table};
+use crate::plain::{items, show};
 use crate::server::setup::Location;
 
 use anyhow::Result;

@@ -2,8 +2,9 @@
 
 use super::client::Connection;
 use super::key_flags::{Grants, read_fields, set_list};
-use super::output::{Output, relative, show};
+use super::output::{Output, relative};
 use crate::model::token::Kind;
+use crate::plain::show;
 use crate::server::setup::Location;
 use anyhow::Result;
 use keygate_core::duration::Seconds;

@@ -88,7 +88,7 @@ pub fn rankings(usage: &Summary) -> Markup {
             @if let Some(keys) = &usage.busiest_keys {
                 (ranking("Busiest keys", "No key was used.", keys.iter().map(|key| (key_link(Some(key.id), Some(&key.name)), key.requests))))
             }
-            (ranking("Top errors", "No request failed.", usage.top_errors.iter().map(|error| (html! { span.muted { (error.status) } " " (error.reason) }, error.count))))
+            (ranking("Top errors", "No request failed.", usage.top_errors.iter().map(|error| (html! { (error.reason.replace('_', " ")) " " span.muted { (error.status) } }, error.count))))
             (ranking("Counters", "Upstreams can report what requests achieved, on routes with annotations.", named(&usage.counters)))
             (ranking("Countries", "Give the server --mmdb, or the filter usage.country_header.", usage.countries.iter().map(|row| (html! { (row.country) }, row.count))))
             @if !usage.shadow_refusals.is_empty() { (ranking("Shadow mode would refuse", "", named(&usage.shadow_refusals))) }

@@ -2,10 +2,10 @@
 
 use super::session::{Entries, Session};
 use super::widgets::sentence;
-use crate::cli::output::{items, show};
 use crate::input::cell;
 use crate::model::key::KeySpec;
 use crate::model::{Fields, fields_of};
+use crate::plain::{items, show};
 use crate::problem::{Outcome, Problem};
 use maud::{Markup, html};
 use serde_json::{Value, json};

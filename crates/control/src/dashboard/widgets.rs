@@ -71,7 +71,7 @@ pub fn pager(base: &str, offset: u32, shown: usize, total: Option<i64>) -> Marku
     let end = i64::from(offset) + shown as i64;
     let has_next = total.map_or(shown == PAGE_SIZE as usize, |total| end < total);
     html! {
-        @if shown > 0 || offset > 0 {
+        @if has_next || offset > 0 || (shown > 0 && total.is_some()) {
             nav.pager aria-label="Pages" {
                 span.muted { @if shown > 0 { (number(i64::from(offset) + 1)) "–" (number(end)) } @if let Some(total) = total { " of " (number(total)) } }
                 @if offset > 0 { a.button rel="prev" href={ (base) "offset=" (offset.saturating_sub(PAGE_SIZE)) } { "Newer" } }
@@ -112,7 +112,7 @@ pub fn log_table(lines: &[LogLine]) -> Markup {
                     small { (line.client.as_deref().unwrap_or_default()) @if let Some(service) = &line.service { " → " (service) } @if let Some(user) = &line.user { " as " (user) } }
                 }
                 td { (or_dash(line.ip_address.as_deref())) " " (line.country.as_deref().unwrap_or_default()) small { (line.user_agent.as_deref().unwrap_or_default()) } }
-                td.tight { (format!("{:.1} ms", line.response_time_ms)) }
+                td.tight { (or_dash((line.response_time_ms > 0.0).then(|| format!("{:.1} ms", line.response_time_ms)).as_deref())) }
             }
         }
     };

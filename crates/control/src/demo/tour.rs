@@ -1,7 +1,8 @@
 //! The demo's steps. Each is really sent, and its status checked.
 
 use crate::cli::Client;
-use crate::cli::output::{print, show};
+use crate::cli::output::print;
+use crate::plain::show;
 use anyhow::{Result, bail, ensure};
 use reqwest::Method;
 use reqwest::blocking::RequestBuilder;

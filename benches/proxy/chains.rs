@@ -8,6 +8,7 @@ use keygate_testkit::{Plane, Value, example, http, json, merged};
 pub enum Chain {
     Bare,
     EmptyWasm,
+    HostCallsOnly,
     Native,
     Lua,
     ExtAuthz,
@@ -17,16 +18,10 @@ pub enum Chain {
     KeygateWithAccessLog,
 }
 
-/// Every callback that keygate exports, doing nothing.
-const EMPTY_MODULE: &str = r#"(module (memory (export "memory") 1)
-    (func (export "proxy_abi_version_0_2_1"))
-    (func (export "proxy_on_memory_allocate") (param i32) (result i32) i32.const 1024)
-    (func (export "proxy_on_context_create") (param i32 i32))
-    (func (export "proxy_on_vm_start") (export "proxy_on_configure") (param i32 i32) (result i32) i32.const 1)
-    (func (export "proxy_on_request_headers") (export "proxy_on_request_body") (export "proxy_on_response_headers")
-        (export "proxy_on_response_body") (param i32 i32 i32) (result i32) i32.const 0)
-    (func (export "proxy_on_done") (param i32) (result i32) i32.const 1)
-    (func (export "proxy_on_log") (export "proxy_on_delete") (param i32)))"#;
+fn probe(with_calls: bool) -> Vec<u8> {
+    let lines = include_str!("probe.wat").lines().filter(|line| with_calls || !line.ends_with(";; call"));
+    wat::parse_str(lines.collect::<Vec<_>>().join("\n")).unwrap()
+}
 
 fn extension(name: &str, config: Value) -> Value {
     json!({"name": name, "typed_config": merged(json!({"@type": format!("type.googleapis.com/envoy.extensions.{name}")}), &config)})
@@ -81,9 +76,9 @@ impl Chain {
             &[],
         );
         (bootstrap.workers, bootstrap.wrapper) = (1, ["taskset", "-c", "0"].map(String::from).into());
-        if self == Self::EmptyWasm {
+        if matches!(self, Self::EmptyWasm | Self::HostCallsOnly) {
             bootstrap.plugin()["vm_config"]["code"]["local"]["filename"] =
-                plane.file("empty.wasm", wat::parse_str(EMPTY_MODULE).unwrap()).into();
+                plane.file("probe.wasm", probe(self == Self::HostCallsOnly)).into();
         }
         let manager = bootstrap.manager();
         let format = manager["access_log"][0]["typed_config"]["log_format"].take();

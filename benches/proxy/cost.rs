@@ -44,6 +44,7 @@ pub fn chains(lab: &mut Lab) {
         &[
             ("bare Envoy again", Chain::Bare),
             ("an empty wasm filter", Chain::EmptyWasm),
+            ("keygate's nine host calls, and no logic", Chain::HostCallsOnly),
             ("native api_key_auth, local_ratelimit and an access log", Chain::Native),
             ("Lua, a table look-up", Chain::Lua),
             ("ext_authz to a server that does nothing", Chain::ExtAuthz),

@@ -63,7 +63,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (method, target) = split_once(lines.next().unwrap_or_default(), b' ');
     let headers: Vec<_> =
         lines.map(|line| split_once(line, b':')).map(|(name, value)| (name, value.unwrap_or_default())).collect();
-    let request = Request { method, target: target.unwrap_or_default(), authority: b"h", headers: &headers };
+    let request = Request::new(method, target.unwrap_or_default(), b"h", &headers);
     keygate_core::request::network::client_address(&request, World.peer(), 1);
     keygate_core::signature::MessageSignature::all(&request).ok();
     assert!(usage::loggable(input, &["SECRETSECRET".into()]).chars().count() <= usage::MAX_TEXT_CHARS);
@@ -80,6 +80,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         .collect();
     assert!(!sent.iter().any(|(name, _)| forwarding::is_reserved(&CONFIG, name)));
     sent.extend(edits.added.iter().map(|(name, value)| (*name, &**value)));
-    let forwarded = Request { target: edits.target.as_deref().unwrap_or(request.target), headers: &sent, ..request };
+    let forwarded = Request::new(method, edits.target.as_deref().unwrap_or(request.target), b"h", &sent);
     assert!(decide(&CONFIG, &forwarded, &World, &mut World, 0).key.is_none());
 });

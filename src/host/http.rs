@@ -43,7 +43,7 @@ impl RawRequest {
             HostKind::Envoy => (find(":path"), find(":authority")),
             HostKind::Kong => (&*self.kong_target, find("host")),
         };
-        Request { method: find(":method"), target, authority, headers }
+        Request::new(find(":method"), target, authority, headers)
     }
 }
 

@@ -24,7 +24,7 @@ pub fn check_header_count(encoded: &[u8]) -> Result<(), Denial> {
 /// A header can only be overwritten, and only its first copy.
 pub fn check_edits(request: &Request<'_>, edits: &Edits<'_>, reserved: impl Fn(&[u8]) -> bool) -> Result<(), Denial> {
     for name in &edits.removed {
-        if request.headers.iter().filter(|(actual, _)| actual.eq_ignore_ascii_case(name)).count() > 1 {
+        if request.headers().iter().filter(|(actual, _)| actual.eq_ignore_ascii_case(name)).count() > 1 {
             return Err(Denial::InvalidRequest("a key or identity header is repeated"));
         }
         if reserved(name) && !is_added(edits, name) {

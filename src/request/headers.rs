@@ -120,7 +120,7 @@ impl Exchange<'_> {
     fn checked_edits<'e>(
         &self,
         request: &Request<'e>,
-        verdict: &'e Verdict<'e>,
+        verdict: &'e Verdict<'_>,
         vouched: bool,
     ) -> Result<Edits<'e>, Denial>
     where

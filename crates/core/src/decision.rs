@@ -91,7 +91,7 @@ impl<'a> Verdict<'a> {
         check_connection_header(config, request)?;
 
         let all_routes = config.routes.as_deref();
-        let selected = all_routes.map_or(Some(Vec::new()), |routes| route::select(routes, &readings));
+        let selected = all_routes.map_or(Some(Default::default()), |routes| route::select(routes, &readings));
         let routes = || selected.iter().flatten().filter_map(|index| Some((*index, all_routes?.get(*index)?)));
         self.route = routes().next().map(|(index, _)| index);
         if self.route.is_some() && routes().all(|(_, route)| route.public) {
@@ -162,7 +162,7 @@ fn check_connection_header(config: &Config, request: &Request<'_>) -> Result<(),
 }
 
 fn is_preflight(request: &Request<'_>, readings: &Readings<'_>) -> bool {
-    readings.methods == ["OPTIONS"]
+    *readings.methods == ["OPTIONS"]
         && request.has("origin")
         && request.has("access-control-request-method")
         && !request.announces_body()

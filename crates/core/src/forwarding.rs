@@ -35,12 +35,12 @@ pub fn is_reserved(config: &Config, name: &[u8]) -> bool {
 }
 
 /// The edits for a request that goes on. Only a `vouched` one carries an identity or a user.
-pub fn edits<'a>(config: &'a Config, request: &Request<'a>, verdict: &'a Verdict<'a>, vouched: bool) -> Edits<'a> {
+pub fn edits<'a>(config: &'a Config, request: &Request<'a>, verdict: &'a Verdict<'_>, vouched: bool) -> Edits<'a> {
     let mut edits = Edits::default();
     if !config.keep_key {
         verdict.credentials.strip(request, &config.key_sources, &mut edits);
     }
-    for (name, _) in request.headers.iter().filter(|(name, _)| is_reserved(config, name)) {
+    for (name, _) in request.headers().iter().filter(|(name, _)| is_reserved(config, name)) {
         edits.remove(name);
     }
     let (true, Ok(Grant::Key { fill_query, .. }), Some(key), Some(policy)) =

@@ -48,8 +48,8 @@ fn carrier(
     if request.has("upgrade") {
         return Err("this key cannot open a WebSocket");
     }
-    let is_post = readings.methods == ["POST"];
-    if !is_post && readings.methods != ["GET"] {
+    let is_post = *readings.methods == ["POST"];
+    if !is_post && *readings.methods != ["GET"] {
         return Err("use GET or POST");
     }
     if !is_post && request.announces_body() {

@@ -4,6 +4,7 @@ use crate::pattern::Pattern;
 use crate::policy::{Role, parse_method};
 use crate::request::readings::Readings;
 use serde::Deserialize;
+use smallvec::SmallVec;
 
 pub const MAX_ANNOTATIONS: usize = 8;
 
@@ -139,7 +140,7 @@ impl Route {
 
 /// The index of every route whose demands a request must meet, the plainly matching one first.
 /// `None` when some reading of the request matches no route. No pattern runs twice on the same text.
-pub fn select(routes: &[Route], readings: &Readings<'_>) -> Option<Vec<usize>> {
+pub fn select(routes: &[Route], readings: &Readings<'_>) -> Option<SmallVec<[usize; 2]>> {
     let pairs = || readings.hosts().flat_map(|host| readings.methods.iter().map(move |method| (host, &**method)));
     // One bit for each pair of host and method, of which there are at most 25.
     let taken_by = |route: &Route| {
@@ -147,7 +148,7 @@ pub fn select(routes: &[Route], readings: &Readings<'_>) -> Option<Vec<usize>> {
             bits << 1 | u32::from(route.takes_method(method) && route.takes_host(host))
         })
     };
-    let mut selected = Vec::new();
+    let mut selected = SmallVec::new();
     for path in &readings.paths {
         let mut unmatched = pairs().fold(0, |bits, _| bits << 1 | 1);
         let mut candidates = routes.iter().enumerate();

@@ -175,7 +175,7 @@ pub fn run(connection: &Connection, options: Options, out: Output) -> Result<Exi
     let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
     let method = options.method.to_uppercase();
     let authority = headers.iter().find(|(name, _)| *name == b"host").map_or(authority.as_bytes(), |(_, host)| host);
-    let request = Request { method: method.as_bytes(), target: target.as_bytes(), authority, headers: &headers };
+    let request = Request::new(method.as_bytes(), target.as_bytes(), authority, &headers);
     if config.ready_path.as_ref().is_some_and(|path| path.as_bytes() == request.path()) {
         out.fields(&json!({"allowed": true, "reason": "ready", "rule": "ready_path: the filter answers this itself"}))?;
         return Ok(ExitCode::SUCCESS);

@@ -8,6 +8,7 @@ use crate::denial::Denial;
 use crate::forwarding::Edits;
 use crate::key::Key;
 use crate::secret::{Digest, has_valid_checksum};
+use smallvec::SmallVec;
 use std::{borrow::Cow, sync::Arc};
 
 const MAX_BEARER_TOKENS: usize = 8;
@@ -15,7 +16,7 @@ const MAX_BEARER_TOKENS: usize = 8;
 #[derive(Default)]
 pub struct Credentials<'a> {
     /// Each distinct value that counts as a key, at most two: the second already refuses the request.
-    values: Vec<Cow<'a, [u8]>>,
+    values: SmallVec<[Cow<'a, [u8]>; 2]>,
     /// Whether one came from a configured source, and not only from something that looks like one.
     presented: bool,
     bearer_keys: Vec<&'a [u8]>,
@@ -106,7 +107,7 @@ impl<'a> Credentials<'a> {
     }
 
     /// Plans the removal of every copy of the key.
-    pub fn strip(&self, request: &Request<'a>, sources: &[KeySource], edits: &mut Edits<'a>) {
+    pub fn strip<'e>(&self, request: &Request<'e>, sources: &[KeySource], edits: &mut Edits<'e>) {
         edits.target = without_key(request.target, sources);
         // A proxy further out may have copied the URL, key and all.
         for (name, url) in PATH_OVERRIDES.iter().flat_map(|name| request.lookalikes(name)) {

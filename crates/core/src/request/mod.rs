@@ -15,10 +15,30 @@ pub struct Request<'a> {
     pub target: &'a [u8],
     pub authority: &'a [u8],
     /// In order, with repeats, and in any letter case.
-    pub headers: &'a [Header<'a>],
+    headers: &'a [Header<'a>],
+    /// A bit for each length of a header's name. Most of the names that are looked for are absent, and this tells so
+    /// without a pass over the headers.
+    name_lengths: u64,
+}
+
+fn length_bit(name: &[u8]) -> u64 {
+    1 << (name.len() % 64)
 }
 
 impl<'a> Request<'a> {
+    pub fn new(method: &'a [u8], target: &'a [u8], authority: &'a [u8], headers: &'a [Header<'a>]) -> Self {
+        let name_lengths = headers.iter().fold(0, |bits, (name, _)| bits | length_bit(name));
+        Self { method, target, authority, headers, name_lengths }
+    }
+
+    pub fn headers(&self) -> &'a [Header<'a>] {
+        self.headers
+    }
+
+    fn candidates(&self, name: &str) -> &'a [Header<'a>] {
+        if self.name_lengths & length_bit(name.as_bytes()) == 0 { &[] } else { self.headers }
+    }
+
     pub fn path(&self) -> &'a [u8] {
         split_once(self.target, b'?').0
     }
@@ -29,12 +49,15 @@ impl<'a> Request<'a> {
 
     /// The values of the headers with this name.
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.headers.iter().filter(move |(actual, _)| actual.eq_ignore_ascii_case(name.as_bytes())).map(|h| h.1)
+        self.candidates(name)
+            .iter()
+            .filter(move |(actual, _)| actual.eq_ignore_ascii_case(name.as_bytes()))
+            .map(|h| h.1)
     }
 
     /// The headers that some backend reads under this name.
     pub fn lookalikes(&self, name: &str) -> impl Iterator<Item = Header<'a>> {
-        self.headers.iter().copied().filter(move |(actual, _)| looks_like(actual, name.as_bytes()))
+        self.candidates(name).iter().copied().filter(move |(actual, _)| looks_like(actual, name.as_bytes()))
     }
 
     pub fn has(&self, name: &str) -> bool {

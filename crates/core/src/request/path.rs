@@ -129,12 +129,19 @@ pub struct Alias<'a> {
     pub is_truncated: bool,
 }
 
-pub fn aliases<'a>(path: &Cow<'a, str>) -> Vec<Alias<'a>> {
-    let is_folded =
-        |byte: u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase() && !matches!(byte, b'.' | b'?' | b'#' | b'(');
-    if path.bytes().all(is_folded) && !path.ends_with('/') && !path.contains("//") {
-        return vec![Alias { path: path.clone(), is_truncated: false }];
-    }
+/// The path, if it is its own only reading and its own only alias.
+pub fn own_alias(raw: &[u8]) -> Option<&str> {
+    let mut previous = 0;
+    let is_simple = |byte: &u8| match (std::mem::replace(&mut previous, *byte), *byte) {
+        (b'/', b'/') => false,
+        (_, byte) => matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'/' | b'-' | b'_'),
+    };
+    let is_own =
+        raw.len() <= MAX_PATH_BYTES && matches!(raw, [b'/', .., last] if *last != b'/') && raw.iter().all(is_simple);
+    is_own.then(|| std::str::from_utf8(raw).ok()).flatten()
+}
+
+pub fn aliases(path: &str) -> Vec<Alias<'static>> {
     let folded = fold(path);
     let mut found = vec![(folded.clone(), false)];
     // Whatever parses the decoded path as a URL finds a query or a fragment in it.

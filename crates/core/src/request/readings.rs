@@ -3,6 +3,7 @@
 use super::{Request, items, path, query, split_once};
 use crate::config::Config;
 use crate::denial::Denial;
+use smallvec::{SmallVec, smallvec};
 use std::borrow::Cow;
 
 pub const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
@@ -16,9 +17,9 @@ const MAX_PATH_TEXT_BYTES: usize = 32 << 10;
 const TOO_MANY: &str = "the request can be read in too many ways";
 
 pub struct Readings<'a> {
-    pub methods: Vec<Cow<'a, str>>,
-    pub paths: Vec<Cow<'a, str>>,
-    pub aliases: Vec<path::Alias<'a>>,
+    pub methods: SmallVec<[Cow<'a, str>; 1]>,
+    pub paths: SmallVec<[Cow<'a, str>; 1]>,
+    pub aliases: SmallVec<[path::Alias<'a>; 1]>,
     /// Empty unless a route names hosts.
     hosts: Vec<String>,
 }
@@ -26,13 +27,27 @@ pub struct Readings<'a> {
 impl<'a> Readings<'a> {
     pub fn of(request: &Request<'a>, config: &Config) -> Result<Self, Denial> {
         let names_hosts = config.routes.iter().flatten().any(|route| route.names_hosts());
+        if let Some(plain) = Self::plain(request).filter(|_| !names_hosts && !config.body_method_override) {
+            return Ok(plain);
+        }
         let paths = paths(request, config.allow_encoded_slashes).map_err(Denial::InvalidPath)?;
         Ok(Self {
-            aliases: aliases(&paths).map_err(Denial::InvalidPath)?,
-            paths,
-            methods: methods(request, config.body_method_override).map_err(Denial::InvalidRequest)?,
+            aliases: aliases(&paths).map_err(Denial::InvalidPath)?.into(),
+            paths: paths.into(),
+            methods: methods(request, config.body_method_override).map_err(Denial::InvalidRequest)?.into(),
             hosts: if names_hosts { hosts(request).map_err(Denial::InvalidRequest)? } else { Vec::new() },
         })
+    }
+
+    /// The usual request, which has one reading and needs no allocation for it.
+    fn plain(request: &Request<'a>) -> Option<Self> {
+        let is_steered =
+            METHOD_OVERRIDES.iter().chain(&PATH_OVERRIDES).any(|name| request.lookalikes(name).next().is_some());
+        let method = std::str::from_utf8(request.method).ok().filter(|method| is_method(method.as_bytes()))?;
+        let path = path::own_alias(request.path())
+            .filter(|_| !is_steered && request.query().is_none_or(|query| method_parameters(query).next().is_none()))?;
+        let aliases = smallvec![path::Alias { path: path.into(), is_truncated: false }];
+        Some(Self { methods: smallvec![method.into()], paths: smallvec![path.into()], aliases, hosts: Vec::new() })
     }
 
     pub fn hosts(&self) -> impl Iterator<Item = &str> {
@@ -64,7 +79,7 @@ fn paths<'a>(request: &Request<'a>, allow_encoded_slashes: bool) -> Result<Vec<C
 fn aliases<'a>(paths: &[Cow<'a, str>]) -> Result<Vec<path::Alias<'a>>, &'static str> {
     let mut found = Vec::new();
     let mut bytes: usize = paths.iter().map(|path| path.len()).sum();
-    for alias in paths.iter().flat_map(path::aliases) {
+    for alias in paths.iter().flat_map(|path| path::aliases(path)) {
         if !found.contains(&alias) {
             bytes += alias.path.len();
             found.push(alias);
@@ -87,6 +102,10 @@ pub(crate) fn is_method(text: &[u8]) -> bool {
     (1..=32).contains(&text.len()) && text.iter().all(|c| c.is_ascii_uppercase() || b"-_".contains(c))
 }
 
+fn method_parameters(query: &[u8]) -> impl Iterator<Item = query::Parameter<'_>> {
+    query::parameters(query).flat_map(query::Parameter::pieces).filter(|parameter| parameter.looks_like("_method"))
+}
+
 fn methods<'a>(request: &Request<'a>, body_method_override: bool) -> Result<Vec<Cow<'a, str>>, &'static str> {
     // Django and Rails put a method in capitals; other backends take `delete` for a method of its own.
     let sent = std::str::from_utf8(request.method).ok().filter(|method| is_method(method.as_bytes()));
@@ -105,10 +124,8 @@ fn methods<'a>(request: &Request<'a>, body_method_override: bool) -> Result<Vec<
     }
     let other_urls = PATH_OVERRIDES.iter().flat_map(|name| request.lookalikes(name)).map(|(_, url)| url);
     let queries = [request.target].into_iter().chain(other_urls).filter_map(|url| split_once(url, b'?').1);
-    for parameter in queries.flat_map(query::parameters).flat_map(query::Parameter::pieces) {
-        if parameter.looks_like("_method") {
-            add_overrides(&parameter.value())?;
-        }
+    for parameter in queries.flat_map(method_parameters) {
+        add_overrides(&parameter.value())?;
     }
     // Whatever the content type: Rack takes a POST without one for a form, and Laravel reads JSON too.
     if body_method_override && request.method == b"POST" {

@@ -2,7 +2,7 @@
 
 use crate::seeded;
 use keygate_core::pattern::Pattern;
-use keygate_core::request::path::{aliases, readings};
+use keygate_core::request::path::{aliases, own_alias, readings};
 use proptest::prelude::*;
 
 fn decode(path: &str) -> String {
@@ -80,6 +80,14 @@ proptest! {
         let (open, raw) = (Pattern::new(Some("/public/**"), None).unwrap(), format!("/public{}", &rest[1..]));
         if readings(raw.as_bytes(), slashes).is_ok_and(|readings| readings.iter().all(|path| open.matches(path))) {
             prop_assert!(backends(&raw).iter().all(|segments| segments[0] == "public"));
+        }
+    }
+
+    #[crate::test]
+    fn the_short_cut_for_usual_paths_agrees_with_the_long_way(raw in "[/aZ9_.;%(-]{0,6}") {
+        if let Some(path) = own_alias(raw.as_bytes()) {
+            prop_assert_eq!(readings(raw.as_bytes(), false).unwrap(), [path]);
+            prop_assert!(aliases(path).iter().all(|alias| alias.path == path));
         }
     }
 

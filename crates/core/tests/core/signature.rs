@@ -22,9 +22,8 @@ fn the_rfcs_ed25519_example_verifies_and_an_altered_one_does_not() {
         ),
     ];
     let headers = headers.map(|(name, value)| (name.as_bytes(), value.as_bytes()));
-    let request =
-        Request { method: b"POST", target: b"/foo?param=Value&Pet=dog", authority: b"example.com", headers: &headers };
+    let request = Request::new(b"POST", b"/foo?param=Value&Pet=dog", b"example.com", &headers);
     let signature = &MessageSignature::all(&request).unwrap()[0];
     assert_eq!(signature.verify(&request, &key), Ok(()));
-    assert!(signature.verify(&Request { target: b"/bar", ..request }, &key).is_err());
+    assert!(signature.verify(&Request::new(b"POST", b"/bar", b"example.com", &headers), &key).is_err());
 }

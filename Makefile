@@ -9,8 +9,6 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 
 # The binary embeds this module, and the tests load it.
 export KEYGATE_WASM := $(CURDIR)/dist/keygate.wasm
-# Most tests wait on servers, so a few more threads than a small machine has cores keep it busy.
-export RUST_TEST_THREADS ?= 4
 TEST := KEYGATE_BIN=$(TARGET)/debug/keygate cargo test --locked --workspace
 BENCH := KEYGATE_BIN=$(CURDIR)/dist/keygate cargo test --locked --workspace --bench proxy --
 

@@ -7,7 +7,8 @@ use crate::wrk::{self, Keys};
 
 const KEYS: usize = 10_000;
 const MINUTES: usize = 10;
-const ALLOWED_GROWTH: f64 = 1.05;
+/// The control plane's figure wanders more, because its allocator gives memory back in bursts.
+const ALLOWED_GROWTH: [f64; 2] = [1.05, 1.25];
 
 pub fn run(lab: &mut Lab) {
     let plane = lab.plane(KEYS);
@@ -19,12 +20,18 @@ pub fn run(lab: &mut Lab) {
         let (requests, memory) =
             (run.finish().requests, [envoy.process.resident_mib(), plane.process().resident_mib()]);
         println!("| {number} | {requests} | {:.1} | {:.1} |", memory[0], memory[1]);
-        memory[0]
+        memory
     };
     let samples: Vec<_> = (1..=MINUTES).map(minute).collect();
     envoy.assert_no_panic();
     assert_eq!(envoy.stat("keygate_usage_requests_dropped"), 0);
-    let growth = median(samples[MINUTES - 3..].into()) / median(samples[1..4].into());
-    println!("Envoy's memory in the last three minutes over minutes two to four: {growth:.3}");
-    assert!(growth <= ALLOWED_GROWTH, "memory is not flat");
+    let growth = [0, 1].map(|process| {
+        let level = |minutes: &[[f64; 2]]| median(minutes.iter().map(|memory| memory[process]).collect());
+        level(&samples[MINUTES - 3..]) / level(&samples[1..4])
+    });
+    println!(
+        "Memory in the last three minutes over minutes two to four: Envoy {:.3}, control plane {:.3}",
+        growth[0], growth[1]
+    );
+    assert!(growth.iter().zip(ALLOWED_GROWTH).all(|(growth, allowed)| *growth <= allowed), "memory is not flat");
 }

@@ -11,7 +11,8 @@ fn each_client_reaches_only_what_the_matrix_grants() {
     let [frontend_user, frontend_office, frontend_chat, chat_user, chat_office, office_user] = &keys;
     assert_eq!(chat_user.json["name"], "api-chat-user-key");
     let office = &gate.proxy;
-    let table: [(&Proxy, &str, &str, &[&Key], &[&Key]); 7] = [
+    type Keys<'a> = &'a [&'a Key];
+    let table: [(&Proxy, &str, &str, Keys, Keys); 7] = [
         (office, "POST", "/api/emails/send", &[frontend_office], &[chat_office]),
         (office, "GET", "/api/emails", &[frontend_office, chat_office], &[]),
         (office, "POST", "/api/calendar/events", &[frontend_office], &[chat_office]),

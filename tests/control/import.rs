@@ -36,6 +36,7 @@ fn files_as_people_save_them_give_the_same_key_as_a_clean_one() {
         CLEAN.replace("api_key", "api_key_sha256").replace("SECRET", "DIGEST"),
         CLEAN.replace("read write", "\"read, write\"").replace("1500000", "\"1,500,000\"").replace("false", "NO"),
         CLEAN.replace("read write", "read;write").replace("1500000", "1500000.0"),
+        CLEAN.replace("1500000", "1.50E+06"),
         json!([as_json]).to_string(),
         format!("\u{feff}{:#}", json!({"keys": [as_json]})),
     ];

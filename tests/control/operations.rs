@@ -132,16 +132,12 @@ fn the_command_line_says_what_to_do_next() {
 
 #[test]
 fn a_database_that_loses_its_last_changes_is_published_as_it_is() {
-    let mut plane = Plane::init(Some(postgres_database()));
-    plane.serve();
+    let plane = Plane::start();
     let [_, lost] = [(); 2].map(|()| plane.create(json!({})));
     assert_eq!(plane.get("/bundle")["secrets"], 2);
     // As a failover to a lagging standby would, with a later change hiding the step back.
     let rollback =
         format!("DELETE FROM keys WHERE id = {}; UPDATE deployment SET generation = generation + 1", lost.number());
-    let psql = std::process::Command::new("psql")
-        .args(["-Xq", plane.database_url.as_ref().unwrap(), "-c", &rollback])
-        .output();
-    keygate_testkit::plane::succeeded(psql.unwrap());
+    plane.sql(&rollback);
     assert_eq!(plane.get("/bundle")["secrets"], 1);
 }

@@ -73,9 +73,7 @@ fn events_and_counters_expire_by_their_settings() {
     plane.report(json!({"events": events, "counters": [counter(Some(&key), 10 * 1_440, "allowed", 200, 7), counter(Some(&key), 0, "allowed", 200, 1)]}));
     for (setting, kept) in [("event_retention=1h", 3), ("max_events=2", 2)] {
         plane.cli(&["settings", "set", setting, "usage_retention=5d"]);
-        // Upkeep runs when the server starts.
-        plane.kill();
-        plane.serve();
+        plane.restart();
         wait_until("events to expire", || plane.await_logs("", 0).len() == kept);
     }
     assert_eq!(column(&json!(plane.await_logs("", 2)), "endpoint"), ["/1", "/2"]);
@@ -115,4 +113,42 @@ fn logs_filter_follow_and_stay_text() {
     plane.report(json!({"events": vec![event(&key, 0, json!({})); 1_200]}));
     wait_until("the new lines", || follower.log().lines().count() == 1_202);
     assert_eq!(count(&["--limit", "5000"]), 1_202);
+}
+
+#[test]
+fn rolling_up_keeps_every_count_in_fewer_rows() {
+    let mut plane = Plane::start();
+    let key = plane.create(json!({}));
+    // Enough keys that one minute takes several transactions to move.
+    let others =
+        (1..=2_500).map(|number| keygate_testkit::merged(counter(None, 0, "allowed", 200, 1), &json!({"k": number})));
+    let counters: Vec<_> =
+        (0..100).map(|minutes| counter(Some(&key), minutes, "allowed", 200, 7)).chain(others).collect();
+    plane.report(json!({"counters": counters}));
+    // Shifting by whole days keeps every period on its boundary.
+    for (days, span) in [(1, 3_600), (2, 86_400)] {
+        let shift = |table| format!("UPDATE {table} SET starts = starts - {}", days * 86_400);
+        plane.kill();
+        plane.sql(&["usage_periods", "usage_counts"].map(shift).join(";"));
+        plane.serve();
+        // A row of a shorter span would make the database refuse this.
+        let check = format!("UPDATE usage_counts SET amount = NULL WHERE span < {span}");
+        wait_until("the roll-up", || plane.try_sql(&check).status.success());
+        let totals = [key.path(), String::new()]
+            .map(|path| plane.get(&format!("{path}/usage?period=7d"))["total_requests"].clone());
+        assert_eq!(totals, [700, 3_200]);
+    }
+    assert_eq!(plane.get("/usage?period=7d")["busiest_keys"][0]["requests"], 700);
+}
+
+#[test]
+fn a_dead_secret_leaves_the_bundle_after_its_month() {
+    let mut plane = Plane::start();
+    let [_, revoked] = [(); 2].map(|()| plane.create(json!({})));
+    plane.revoke(&revoked);
+    assert_eq!(plane.get("/bundle")["secrets"], 2);
+    plane.sql("UPDATE secrets SET unlist_at = unlist_at - 30 * 86400");
+    plane.restart();
+    wait_until("the secret to go", || plane.get("/bundle")["secrets"] == 1);
+    plane.call("POST", "/api-keys", &json!({"name": "again", "api_key": revoked.secret})).refused(409, "conflict");
 }

@@ -23,6 +23,10 @@ mod store;
 
 use std::process::ExitCode;
 
+/// glibc's allocator keeps the gigabyte that a large import needs for a moment.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The filter that this binary was built with.
 pub static MODULE: &[u8] = include_bytes!(env!("KEYGATE_EMBEDDED_WASM"));
 

@@ -284,6 +284,30 @@ impl Plane {
         assert_eq!(reply.status, 200, "{}", reply.text());
     }
 
+    /// Changes the database behind the server's back, as time or a failover would.
+    pub fn sql(&self, statements: &str) {
+        succeeded(self.try_sql(statements));
+    }
+
+    pub fn try_sql(&self, statements: &str) -> Output {
+        let sqlite = "import sqlite3, sys; sqlite3.connect(sys.argv[1], timeout=60).executescript(sys.argv[2])";
+        let output = match &self.database_url {
+            Some(url) => Command::new("psql").args(["-Xq", url, "-c", statements]).output(),
+            None => Command::new("python3")
+                .args(["-c", sqlite])
+                .arg(self.data.join("keygate.db"))
+                .arg(format!("BEGIN IMMEDIATE; {statements}; COMMIT"))
+                .output(),
+        };
+        output.unwrap()
+    }
+
+    /// Upkeep runs when the server starts.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.serve();
+    }
+
     /// Everything that the server has written: its log, its files, and its database.
     pub fn everything_stored(&self) -> String {
         let backup = self.path(&format!("dump-{}", fastrand::u64(..)));

@@ -36,15 +36,13 @@ fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
 
 /// `API Key`, `api-key` and `apiKey` all name `api_key`.
 fn column_name(title: &str, known: &[String]) -> String {
-    let letters = |text: &str| text.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
-    let wanted = letters(title);
+    let wanted: String = title.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
     let alias = ALIASES.iter().find(|(alias, _)| *alias == wanted).map(|(_, name)| name.to_string());
     alias
-        .or_else(|| known.iter().find(|name| letters(name) == wanted).cloned())
+        .or_else(|| known.iter().find(|name| name.bytes().filter(|c| *c != b'_').eq(wanted.bytes())).cloned())
         .unwrap_or_else(|| title.trim().to_lowercase())
 }
 
-/// The last two are those of the secret.
 fn known_columns() -> Vec<String> {
     let fields = fields_of(&KeySpec::default()).into_iter().map(|(name, _)| name).filter(|name| name != "graphql");
     fields.chain(["api_key".into(), DIGEST_FIELD.into()]).collect()
@@ -63,12 +61,14 @@ pub fn find_header(text: &str) -> Option<Header> {
     None
 }
 
+fn is_secret_field(name: &str) -> bool {
+    name == "api_key" || name == DIGEST_FIELD
+}
+
 fn is_header(record: &StringRecord, known: &[String]) -> bool {
-    let is_secret = |title: &str| {
-        title.len() < 20 && ["api_key", DIGEST_FIELD].contains(&&*column_name(title, &known[known.len() - 2..]))
-    };
-    record.iter().any(is_secret)
-        && record.iter().filter(|title| known.contains(&column_name(title, known))).count() >= 2
+    let names: Vec<_> =
+        record.iter().map(|title| column_name(title, known)).filter(|name| known.contains(name)).collect();
+    names.len() >= 2 && names.iter().any(|name| is_secret_field(name))
 }
 
 /// The field of each column; `None` for one without a title.
@@ -77,7 +77,9 @@ fn columns(titles: &StringRecord, line: usize) -> Result<Vec<Option<String>>> {
     for (title, number) in titles.iter().zip(1..) {
         let name = Some(column_name(title, &known)).filter(|name| !name.is_empty());
         if let Some(name) = &name {
-            let hint = suggestion(name, known.iter().map(String::as_str));
+            // Skipping the column could drop a misspelt restriction.
+            let hint = Some(suggestion(name, known.iter().map(String::as_str))).filter(|hint| !hint.is_empty());
+            let hint = hint.unwrap_or("; remove the column, or call it description".into());
             ensure!(known.contains(name), "row {line}, column {number}: no key field is called {name:?}{hint}");
             ensure!(!columns.contains(&Some(name.clone())), "row {line}, column {number}: a second column for {name}");
         }
@@ -102,6 +104,7 @@ pub fn read(
     let (mut reader, mut titles, mut record) = (reader(table, delimiter), StringRecord::new(), StringRecord::new());
     reader.read_record(&mut titles)?;
     let columns = columns(&titles, lines_above + 1)?;
+    let secret_column = columns.iter().position(|name| name.as_deref().is_some_and(is_secret_field)).unwrap_or(0);
     while reader.read_record(&mut record).context("the CSV is malformed")? {
         let position = record.position().context("the CSV reader lost its place")?;
         progress.set_position(position.byte());
@@ -111,7 +114,8 @@ pub fn read(
         // The reader counts from where it began to look, before any empty lines that it skipped.
         let skipped = table[position.byte() as usize..].bytes().take_while(|byte| *byte == b'\n').count();
         let raw = &table[position.byte() as usize..reader.position().byte() as usize];
-        let checked = if is_header(&record, &known) {
+        // Only a row whose own secret is as short as a title can be a header, which spares most rows the check.
+        let checked = if record.get(secret_column).is_some_and(|cell| cell.len() < 24) && is_header(&record, &known) {
             Err(Problem::bad_request("a second, different header; import each table as a file of its own"))
         } else {
             check_quotes(raw, &record, delimiter, columns.len()).and_then(|()| fields(&columns, &record, order))

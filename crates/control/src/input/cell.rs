@@ -80,6 +80,14 @@ fn boolean(text: &str) -> Result<Value, String> {
 
 fn count(text: &str) -> Result<u64, String> {
     const EXPECTED: &str = "expected a whole number, or `unlimited`";
+    // Spreadsheets write large numbers as 2.5E+06.
+    if let Some(number) = text
+        .parse::<f64>()
+        .ok()
+        .filter(|number| text.contains(['e', 'E']) && number.fract() == 0.0 && (0.0..1e15).contains(number))
+    {
+        return Ok(number as u64);
+    }
     let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zeros| text.strip_suffix(zeros)).unwrap_or(text);
     let groups: Vec<&str> = whole.split([',', '.', ' ', '\'', '_', '\u{a0}', '\u{202f}', '\u{2019}']).collect();
     let is_grouped = groups[0].len() <= 3 && groups[1..].iter().all(|group| group.len() == 3);

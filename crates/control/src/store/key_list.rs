@@ -161,7 +161,8 @@ pub async fn matrix(db: &mut AnyConnection, filter: &KeyFilter, scope: Option<&s
     let read = |row: &sqlx::any::AnyRow| {
         Ok(((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?), row.try_get(3)?, row.try_get(4)?))
     };
-    let rows: Vec<((String, Option<String>, String), String, i64)> = query.rows(db, read).await?;
+    type Cell = (String, Option<String>, String);
+    let rows: Vec<(Cell, String, i64)> = query.rows(db, read).await?;
     let truncated = rows.len() as i64 == MAX_MATRIX_ROWS;
     let mut cells: BTreeMap<_, (BTreeSet<String>, i64)> = BTreeMap::new();
     for (cell, permissions, count) in rows {

@@ -1,7 +1,7 @@
 //! Writing keys and their secrets, and reading one key.
 
 use super::Change;
-use super::sql::{Arg, Sql, args, from_json, insert_rows, optional_time, sql, time, to_json};
+use super::sql::{Arg, Sql, args, from_json, insert_rows, is_postgres, optional_time, sql, time, to_json};
 use crate::clock::{self, DAY};
 use crate::model::key::{ApiKey, KeySpec, Status};
 use keygate_core::key::KeyId;
@@ -14,6 +14,10 @@ use std::collections::HashSet;
 const LISTED_WHEN_DEAD: i64 = 30 * DAY;
 /// Of one key, so that rotating in a loop cannot grow the bundle.
 const OLD_SECRETS_LISTED: i64 = 10;
+/// A large import touches its indexes at random, so SQLite gets room for them while that lasts.
+const BULK_KEYS: usize = 10_000;
+const BULK_CACHE_KIB: u32 = 400_000;
+const USUAL_CACHE_KIB: u32 = 2_000;
 const SPEC_COLUMNS: &str = "name, search, owner, client, service, environment, is_active, expires_at, quota_per_day, quota_per_month, permissions, spec";
 
 pub const SELECT: &str =
@@ -114,8 +118,20 @@ pub async fn insert(change: &mut Change, mut keys: Vec<NewKey>) -> Result<()> {
     let into = format!("keys (id, created_at, updated_at, exhausted_until, generation, {SPEC_COLUMNS})");
     let rows =
         keys.into_iter().map(|key| args![key.id, now, now, 0, generation].into_iter().chain(key.columns).collect());
-    insert_rows(change.db(), &into, "", rows).await?;
-    insert_secrets(change, secrets).await
+    let is_bulk = secrets.len() > BULK_KEYS && !is_postgres(change.db());
+    let cache = |kib: u32| sql!(format!("PRAGMA cache_size = -{kib}"));
+    if is_bulk {
+        cache(BULK_CACHE_KIB).run(change.db()).await?;
+    }
+    let inserted = async {
+        insert_rows(change.db(), &into, "", rows).await?;
+        insert_secrets(change, secrets).await
+    };
+    let inserted = inserted.await;
+    if is_bulk {
+        cache(USUAL_CACHE_KIB).run(change.db()).await?;
+    }
+    inserted
 }
 
 async fn insert_secrets(change: &mut Change, secrets: Vec<(Digest, KeyId)>) -> Result<()> {

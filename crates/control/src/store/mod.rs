@@ -33,8 +33,7 @@ use tokio::sync::Notify;
 const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/0001_initial.sql"))];
 const CHANNEL: &str = "keygate";
 /// `synchronous = FULL` makes a commit survive a power cut, not only a crash.
-const SQLITE_SETUP: &str =
-    "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -65536;";
+const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; ";
 /// A replica that hangs inside a change must not hold every other replica's changes up for ever.
 const POSTGRES_SETUP: &str = "SET idle_in_transaction_session_timeout = '60s'; SET jit = off;";
 

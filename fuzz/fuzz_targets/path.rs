@@ -1,7 +1,7 @@
 //! No reading that is accepted can climb, and none of a plain pattern's matches escapes its aliases.
 #![no_main]
 use keygate_core::pattern::Pattern;
-use keygate_core::request::path::{aliases, readings};
+use keygate_core::request::path::{aliases, fragments, readings};
 
 libfuzzer_sys::fuzz_target!(|raw: &[u8]| {
     let guard = Pattern::new(Some("/admin/**"), None).unwrap();
@@ -11,6 +11,7 @@ libfuzzer_sys::fuzz_target!(|raw: &[u8]| {
                 && !path.contains(['\\', '\0'])
                 && !path.split('/').any(|segment| segment == ".." || segment == ".")
         );
-        assert!(!guard.matches(&path) || aliases(&path).iter().any(|alias| guard.resembles(&alias.path)));
+        assert!(!guard.matches(&path) || aliases(&path).iter().any(|alias| guard.resembles(alias)));
+        assert!(fragments(&path).iter().all(|fragment| fragment.path.len() < path.len()));
     }
 });

@@ -60,6 +60,7 @@ fn a_key_reaches_only_its_paths_and_acts_only_as_its_users() {
     }
     let logs = gate.plane.await_logs(&reporter.path(), 4);
     assert!(logs.iter().any(|line| line["user"] == "alice" && line["reason"] == "user_not_allowed"));
+    assert!(logs.iter().any(|line| line["user"] == "reporter" && line["reason"] == "role_not_allowed"));
 }
 
 #[test]

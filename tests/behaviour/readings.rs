@@ -125,6 +125,10 @@ fn a_post_can_be_made_to_pass_as_the_methods_that_its_body_could_name() {
         .refused(403, "insufficient_permissions");
     gate.send(post.json(r#"{"_method":"DELETE"}"#)).refused(403, "insufficient_permissions");
     gate.send(Request::post("/items").key(&gate.key(json!({}))).json("{}")).passed();
+
+    let post = Request::post("/graphql").key(&gate.key(json!({"graphql": {"query": "{ a }", "path": "/graphql"}})));
+    gate.send(post.clone().json("{}")).passed();
+    gate.send(post.json(r#"{"_method":"DELETE"}"#)).refused(403, "invalid_query");
 }
 
 #[test]
@@ -160,16 +164,29 @@ fn a_public_suffix_does_not_open_the_script_or_path_in_front_of_it() {
     let routes = json!([
         {"path_regex": ".*\\.css", "public": true},
         {"path": "/index.php/open/**", "public": true},
-        {"path": "/tags/*/posts", "public": true},
-        {"path": "/admin.php"},
-        {"path": "/admin/**"},
+        {"path": "/tags/**", "public": true},
+        {"path": "/admin/**", "permissions": ["admin"]},
         {"path": "/**"},
     ]);
     let gate = Gate::start(json!({"routes": routes}));
-    for path in ["/admin.php/x.css", "/index.php/admin/x.css", "/admin.php%3F.css"] {
+    let guarded = [
+        "/admin.php/x.css",
+        "/admin.PHP./x.css",
+        "/admin%3F.css",
+        "/admin.php%23.css",
+        "/admin/index.php/x.css",
+        "/Tags/x%3F.css",
+        "/tags/index.php/x",
+    ];
+    for path in guarded {
+        println!("{path}");
         gate.send(Request::get(path)).refused(401, "missing_api_key");
     }
-    for path in ["/admin/style.css", "/index.php/open/x", "/tags/c%23/posts"] {
+    let key = gate.key(json!({}));
+    for path in ["/index.php/admin/x", "/x/index.php/admin/x", "/index.php/admin%3Fx", "/admin/index.php/x.css"] {
+        gate.send(Request::get(path).key(&key)).refused(403, "insufficient_permissions");
+    }
+    for path in ["/admin/style.css", "/index.php/open/x", "/tags/c%23/posts", "/tags/x.php/"] {
         gate.send(Request::get(path)).passed();
     }
 }

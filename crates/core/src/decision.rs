@@ -9,9 +9,9 @@ use crate::request::credentials::Credentials;
 use crate::request::network::{Connection, came_over_tls, client_address};
 use crate::request::readings::Readings;
 use crate::request::{Request, items, looks_like};
-use crate::route::{self, Route};
+use crate::route::Route;
 use crate::secret::Digest;
-use crate::{forwarding, graphql, signature};
+use crate::{forwarding, graphql, selection, signature};
 use std::sync::Arc;
 
 pub trait Keys {
@@ -91,7 +91,7 @@ impl<'a> Verdict<'a> {
         check_connection_header(config, request)?;
 
         let all_routes = config.routes.as_deref();
-        let selected = all_routes.map_or(Some(Default::default()), |routes| route::select(routes, &readings));
+        let selected = all_routes.map_or(Some(Default::default()), |routes| selection::select(routes, &readings));
         let routes = || selected.iter().flatten().filter_map(|index| Some((*index, all_routes?.get(*index)?)));
         self.route = routes().next().map(|(index, _)| index);
         if self.route.is_some() && routes().all(|(_, route)| route.public) {
@@ -105,6 +105,7 @@ impl<'a> Verdict<'a> {
             return Err(Denial::KeysUnavailable);
         }
         let key = key?;
+        self.user = named_users(config, request).next().filter(|user| !user.is_empty());
         let policy = valid_policy(&key, config, now)?;
         if policy.rules.service.is_some() && policy.rules.service != config.service {
             return Err(Denial::ServiceNotAllowed);
@@ -129,10 +130,9 @@ impl<'a> Verdict<'a> {
         Ok(Grant::Key { body, fill_query: graphql == Some(graphql::Carrier::AbsentFromUrl) })
     }
 
-    fn check_user(&mut self, policy: &Policy, config: &Config, request: &Request<'a>) -> Result<(), Denial> {
-        let mut named = config.user_header.iter().flat_map(|name| request.lookalikes(name)).map(|h| h.1.trim_ascii());
+    fn check_user(&self, policy: &Policy, config: &Config, request: &Request<'a>) -> Result<(), Denial> {
+        let mut named = named_users(config, request);
         let first = named.next();
-        self.user = first.filter(|user| !user.is_empty());
         if policy.rules.role.is_some() && first.is_some() {
             return Err(Denial::UserNotAllowed("a key with a role acts as nobody"));
         }
@@ -149,6 +149,10 @@ impl<'a> Verdict<'a> {
             _ => Ok(()),
         }
     }
+}
+
+fn named_users<'a>(config: &Config, request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> {
+    config.user_header.iter().flat_map(|name| request.lookalikes(name)).map(|header| header.1.trim_ascii())
 }
 
 /// The next hop drops the headers that `Connection` names.

@@ -48,8 +48,9 @@ fn carrier(
     if request.has("upgrade") {
         return Err("this key cannot open a WebSocket");
     }
-    let is_post = *readings.methods == ["POST"];
-    if !is_post && *readings.methods != ["GET"] {
+    // The body is read here, and refused if it has a `_method`.
+    let is_post = readings.named_methods() == ["POST"];
+    if !is_post && readings.named_methods() != ["GET"] {
         return Err("use GET or POST");
     }
     if !is_post && request.announces_body() {

@@ -18,5 +18,6 @@ pub mod policy;
 pub mod request;
 pub mod route;
 pub mod secret;
+mod selection;
 pub mod signature;
 pub mod usage;

@@ -2,9 +2,7 @@
 
 use crate::pattern::Pattern;
 use crate::policy::{Role, parse_method};
-use crate::request::readings::Readings;
 use serde::Deserialize;
-use smallvec::SmallVec;
 
 pub const MAX_ANNOTATIONS: usize = 8;
 
@@ -118,11 +116,11 @@ impl Route {
         self.hosts.is_some()
     }
 
-    fn takes_method(&self, method: &str) -> bool {
+    pub(crate) fn takes_method(&self, method: &str) -> bool {
         self.methods.as_ref().is_none_or(|methods| methods.iter().any(|taken| taken == method))
     }
 
-    fn takes_host(&self, host: &str) -> bool {
+    pub(crate) fn takes_host(&self, host: &str) -> bool {
         let fits = |taken: &String| taken.strip_prefix('*').map_or(taken == host, |suffix| host.ends_with(suffix));
         self.hosts.as_ref().is_none_or(|hosts| hosts.iter().any(fits))
     }
@@ -136,50 +134,4 @@ impl Route {
             && takes_all(&self.hosts, &later.hosts, Self::takes_host)
             && self.pattern.covers(&later.pattern)
     }
-}
-
-/// The index of every route whose demands a request must meet, the plainly matching one first.
-/// `None` when some reading of the request matches no route. No pattern runs twice on the same text.
-pub fn select(routes: &[Route], readings: &Readings<'_>) -> Option<SmallVec<[usize; 2]>> {
-    let pairs = || readings.hosts().flat_map(|host| readings.methods.iter().map(move |method| (host, &**method)));
-    // One bit for each pair of host and method, of which there are at most 25.
-    let taken_by = |route: &Route| {
-        pairs().fold(0_u32, |bits, (host, method)| {
-            bits << 1 | u32::from(route.takes_method(method) && route.takes_host(host))
-        })
-    };
-    let mut selected = SmallVec::new();
-    for path in &readings.paths {
-        let mut unmatched = pairs().fold(0, |bits, _| bits << 1 | 1);
-        let mut candidates = routes.iter().enumerate();
-        while unmatched != 0 {
-            let (index, route) = candidates.next()?;
-            let taken = taken_by(route) & unmatched;
-            if taken != 0 && route.pattern.matches(path) {
-                unmatched &= !taken;
-                selected.extend(Some(index).filter(|index| !selected.contains(index)));
-            }
-        }
-    }
-
-    // A lenient backend may serve another route's resource under this spelling, or GET's under HEAD.
-    let last = selected.iter().copied().max()?;
-    let reach = if readings.aliases.iter().any(|alias| alias.is_truncated) { routes.len() } else { last };
-    for (index, route) in routes.iter().enumerate().take(reach) {
-        let takes = |(host, method)| {
-            route.takes_host(host) && (route.takes_method(method) || (method == "HEAD" && route.takes_method("GET")))
-        };
-        if selected.contains(&index) || !pairs().any(takes) {
-            continue;
-        }
-        // A later route that matches the whole path too was put behind the selected one on purpose.
-        let is_later = index > last;
-        let mut aliases = readings.aliases.iter().filter(|alias| alias.is_truncated || !is_later);
-        if aliases.any(|alias| route.pattern.resembles(&alias.path))
-            && !(is_later && readings.paths.iter().any(|path| route.pattern.matches(path)))
-        {
-            selected.push(index);
-        }
-    }
-    Some(selected)
 }

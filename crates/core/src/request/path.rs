@@ -119,16 +119,6 @@ fn check_reading(path: &str) -> Result<(), &'static str> {
     if path.split(['/', '?', '#']).any(is_dots) { Err(DOT_SEGMENT) } else { Ok(()) }
 }
 
-/// A resource that a lenient backend could serve for a path. It can add a guarded route's demands to a
-/// request, but never lets one in.
-#[derive(PartialEq)]
-pub struct Alias<'a> {
-    /// In [`fold`]ed form.
-    pub path: Cow<'a, str>,
-    /// Whether whole segments were cut off, so that it is another resource and not just another spelling.
-    pub is_truncated: bool,
-}
-
 /// The path, if it is its own only reading and its own only alias.
 pub fn own_alias(raw: &[u8]) -> Option<&str> {
     let mut previous = 0;
@@ -141,26 +131,47 @@ pub fn own_alias(raw: &[u8]) -> Option<&str> {
     is_own.then(|| std::str::from_utf8(raw).ok()).flatten()
 }
 
-pub fn aliases(path: &str) -> Vec<Alias<'static>> {
+/// The [`fold`]ed spellings of what a lenient backend could serve for a path. They can add a guarded route's
+/// demands to a request, but never let one in.
+pub fn aliases(path: &str) -> Vec<String> {
     let folded = fold(path);
-    let mut found = vec![(folded.clone(), false)];
-    // Whatever parses the decoded path as a URL finds a query or a fragment in it.
-    found.extend(path.split_once(['?', '#']).map(|(start, _)| (fold(start), true)));
-    // PHP runs `/admin.php` for `/admin.php/x`, and front controllers route `/index.php/admin` as `/admin`.
-    if let Some((script, rest)) = folded.split_once(".php/") {
-        found.extend([(format!("{script}.php"), true), (format!("/{rest}"), true)]);
-    }
+    let mut found = vec![folded.clone()];
     // Rails and older Spring read `/users.json` as `/users`.
-    for (whole, is_truncated) in found.clone() {
-        if let Some((folder, file)) = whole.rsplit_once('/') {
-            let stems = [file.split_once('.'), file.rsplit_once('.')].into_iter().flatten();
-            found.extend(
-                stems.filter(|(stem, _)| !stem.is_empty()).map(|(stem, _)| (format!("{folder}/{stem}"), is_truncated)),
-            );
-        }
+    if let Some((folder, file)) = folded.rsplit_once('/') {
+        let stems = [file.split_once('.'), file.rsplit_once('.')].into_iter().flatten();
+        found.extend(stems.filter(|(stem, _)| !stem.is_empty()).map(|(stem, _)| format!("{folder}/{stem}")));
     }
     found.dedup();
-    found.into_iter().map(|(path, is_truncated)| Alias { path: path.into(), is_truncated }).collect()
+    found
+}
+
+/// Another resource, which a backend reaches by dropping whole segments of a path.
+#[derive(PartialEq)]
+pub struct Fragment {
+    pub path: String,
+    pub aliases: Vec<String>,
+    pub is_from_script: bool,
+}
+
+pub fn fragments(path: &str) -> Vec<Fragment> {
+    // Whatever parses the decoded path as a URL finds a query in it.
+    let before_query = path.split_once(['?', '#']).map(|(start, _)| start);
+    let mut found: Vec<_> = before_query.map(|start| (start.to_owned(), false)).into_iter().collect();
+    // PHP runs `/admin.php` for `/admin.php/x`, and front controllers route `/app/index.php/x` as `/app/x` or `/x`.
+    for (script, rest) in [path].into_iter().chain(before_query).filter_map(split_after_script) {
+        let folder = script.rsplit_once('/').map_or("", |(folder, _)| folder);
+        found.extend([script.to_owned(), format!("{folder}{rest}"), rest.to_owned()].map(|path| (path, true)));
+    }
+    found.into_iter().map(|(path, is_from_script)| Fragment { aliases: aliases(&path), path, is_from_script }).collect()
+}
+
+fn split_after_script(path: &str) -> Option<(&str, &str)> {
+    let mut end = 0;
+    path.split_inclusive('/').find(|segment| {
+        end += segment.len();
+        segment.contains('.') && fold(segment).ends_with(".php")
+    })?;
+    path.split_at_checked(end - 1).filter(|(_, rest)| rest.starts_with('/') && fold(rest) != "/")
 }
 
 /// A path without letter case, empty segments, the spaces and dots that Windows and Spring trim,

@@ -9,17 +9,20 @@ use std::borrow::Cow;
 pub const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 /// Honoured by IIS, and by older Symfony and Laminas.
 pub const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+const BODY_METHODS: [&str; 3] = ["PUT", "PATCH", "DELETE"];
 /// Bounds the work of one request, which is the product of its readings.
 const MAX_ALTERNATIVES: usize = 5;
 const MAX_PATHS: usize = 32;
-/// Of all paths and aliases together, since every regular expression may have to read them all.
+/// Of all paths, aliases and fragments together, since every regular expression may have to read them all.
 const MAX_PATH_TEXT_BYTES: usize = 32 << 10;
 const TOO_MANY: &str = "the request can be read in too many ways";
 
 pub struct Readings<'a> {
     pub methods: SmallVec<[Cow<'a, str>; 1]>,
     pub paths: SmallVec<[Cow<'a, str>; 1]>,
-    pub aliases: SmallVec<[path::Alias<'a>; 1]>,
+    pub aliases: SmallVec<[Cow<'a, str>; 1]>,
+    pub fragments: Vec<path::Fragment>,
+    named_methods: usize,
     /// Empty unless a route names hosts.
     hosts: Vec<String>,
 }
@@ -31,10 +34,19 @@ impl<'a> Readings<'a> {
             return Ok(plain);
         }
         let paths = paths(request, config.allow_encoded_slashes).map_err(Denial::InvalidPath)?;
+        let (aliases, fragments) = lookalikes(&paths).map_err(Denial::InvalidPath)?;
+        let mut methods = methods(request).map_err(Denial::InvalidRequest)?;
+        let named_methods = methods.len();
+        // Whatever the content type: Rack takes a POST without one for a form, and Laravel reads JSON too.
+        for method in BODY_METHODS.into_iter().filter(|_| config.body_method_override && request.method == b"POST") {
+            add(&mut methods, method.into(), MAX_ALTERNATIVES).map_err(Denial::InvalidRequest)?;
+        }
         Ok(Self {
-            aliases: aliases(&paths).map_err(Denial::InvalidPath)?.into(),
+            aliases: aliases.into_iter().map(Cow::Owned).collect(),
+            fragments,
             paths: paths.into(),
-            methods: methods(request, config.body_method_override).map_err(Denial::InvalidRequest)?.into(),
+            methods: methods.into(),
+            named_methods,
             hosts: if names_hosts { hosts(request).map_err(Denial::InvalidRequest)? } else { Vec::new() },
         })
     }
@@ -46,8 +58,19 @@ impl<'a> Readings<'a> {
         let method = std::str::from_utf8(request.method).ok().filter(|method| is_method(method.as_bytes()))?;
         let path = path::own_alias(request.path())
             .filter(|_| !is_steered && request.query().is_none_or(|query| method_parameters(query).next().is_none()))?;
-        let aliases = smallvec![path::Alias { path: path.into(), is_truncated: false }];
-        Some(Self { methods: smallvec![method.into()], paths: smallvec![path.into()], aliases, hosts: Vec::new() })
+        Some(Self {
+            methods: smallvec![method.into()],
+            paths: smallvec![path.into()],
+            aliases: smallvec![path.into()],
+            fragments: Vec::new(),
+            named_methods: 1,
+            hosts: Vec::new(),
+        })
+    }
+
+    /// Without those that only an unread body could name.
+    pub fn named_methods(&self) -> &[Cow<'a, str>] {
+        self.methods.get(..self.named_methods).unwrap_or_default()
     }
 
     pub fn hosts(&self) -> impl Iterator<Item = &str> {
@@ -76,19 +99,18 @@ fn paths<'a>(request: &Request<'a>, allow_encoded_slashes: bool) -> Result<Vec<C
     Ok(found)
 }
 
-fn aliases<'a>(paths: &[Cow<'a, str>]) -> Result<Vec<path::Alias<'a>>, &'static str> {
-    let mut found = Vec::new();
-    let mut bytes: usize = paths.iter().map(|path| path.len()).sum();
-    for alias in paths.iter().flat_map(|path| path::aliases(path)) {
-        if !found.contains(&alias) {
-            bytes += alias.path.len();
-            found.push(alias);
-        }
-        if bytes > MAX_PATH_TEXT_BYTES {
+fn lookalikes(paths: &[Cow<'_, str>]) -> Result<(Vec<String>, Vec<path::Fragment>), &'static str> {
+    let (mut aliases, mut fragments) = (Vec::new(), Vec::new());
+    for path in paths {
+        path::aliases(path).into_iter().try_for_each(|alias| add(&mut aliases, alias, usize::MAX))?;
+        path::fragments(path).into_iter().try_for_each(|fragment| add(&mut fragments, fragment, usize::MAX))?;
+        let others = fragments.iter().flat_map(|fragment| fragment.aliases.iter().chain([&fragment.path]));
+        let lengths = paths.iter().map(|path| path.len()).chain(aliases.iter().chain(others).map(String::len));
+        if lengths.sum::<usize>() > MAX_PATH_TEXT_BYTES {
             return Err(TOO_MANY);
         }
     }
-    Ok(found)
+    Ok((aliases, fragments))
 }
 
 fn path_of_url(url: &[u8]) -> &[u8] {
@@ -106,7 +128,7 @@ fn method_parameters(query: &[u8]) -> impl Iterator<Item = query::Parameter<'_>>
     query::parameters(query).flat_map(query::Parameter::pieces).filter(|parameter| parameter.looks_like("_method"))
 }
 
-fn methods<'a>(request: &Request<'a>, body_method_override: bool) -> Result<Vec<Cow<'a, str>>, &'static str> {
+fn methods<'a>(request: &Request<'a>) -> Result<Vec<Cow<'a, str>>, &'static str> {
     // Django and Rails put a method in capitals; other backends take `delete` for a method of its own.
     let sent = std::str::from_utf8(request.method).ok().filter(|method| is_method(method.as_bytes()));
     let mut found = vec![Cow::Borrowed(sent.ok_or("the method must be a word in capitals")?)];
@@ -126,10 +148,6 @@ fn methods<'a>(request: &Request<'a>, body_method_override: bool) -> Result<Vec<
     let queries = [request.target].into_iter().chain(other_urls).filter_map(|url| split_once(url, b'?').1);
     for parameter in queries.flat_map(method_parameters) {
         add_overrides(&parameter.value())?;
-    }
-    // Whatever the content type: Rack takes a POST without one for a form, and Laravel reads JSON too.
-    if body_method_override && request.method == b"POST" {
-        add_overrides(b"PUT,PATCH,DELETE")?;
     }
     Ok(found)
 }

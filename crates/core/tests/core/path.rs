@@ -2,7 +2,7 @@
 
 use crate::seeded;
 use keygate_core::pattern::Pattern;
-use keygate_core::request::path::{aliases, own_alias, readings};
+use keygate_core::request::path::{aliases, fragments, own_alias, readings};
 use proptest::prelude::*;
 
 fn decode(path: &str) -> String {
@@ -71,7 +71,8 @@ proptest! {
         let guard = Pattern::new(Some("/admin/**"), None).unwrap();
         let reaches_admin = backends(&raw).iter().any(|segments| segments.first().is_some_and(|first| first == "admin"));
         if let (true, Ok(readings)) = (reaches_admin, readings(raw.as_bytes(), slashes)) {
-            prop_assert!(readings.iter().any(|path| guard.matches(path) || aliases(path).iter().any(|alias| guard.resembles(&alias.path))));
+            let lookalikes = |path| aliases(path).into_iter().chain(fragments(path).into_iter().flat_map(|fragment| fragment.aliases));
+            prop_assert!(readings.iter().any(|path| guard.matches(path) || lookalikes(path).any(|alias| guard.resembles(&alias))));
         }
     }
 
@@ -87,7 +88,7 @@ proptest! {
     fn the_short_cut_for_usual_paths_agrees_with_the_long_way(raw in "[/aZ9_.;%(-]{0,6}") {
         if let Some(path) = own_alias(raw.as_bytes()) {
             prop_assert_eq!(readings(raw.as_bytes(), false).unwrap(), [path]);
-            prop_assert!(aliases(path).iter().all(|alias| alias.path == path));
+            prop_assert!(aliases(path) == [path] && fragments(path).is_empty());
         }
     }
 

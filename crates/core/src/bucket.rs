@@ -2,7 +2,8 @@
 //!
 //! This is GCRA in its leaky-bucket form. Each bucket holds a debt: a request adds the window's length in
 //! milliseconds, and each millisecond pays off `limit`. The arithmetic is exact, and a changed limit
-//! applies to the tokens already spent.
+//! applies to the tokens already spent. Only a whole window without a grant clears a debt that a lowered limit
+//! cannot pay off, so lowering a limit and raising it again wins nothing.
 
 use crate::denial::Denial;
 
@@ -79,7 +80,8 @@ impl Buckets {
         let buckets = Window::ALL.into_iter().zip(limits).zip(self.debts.iter().zip(&mut next.debts));
         for ((window, &limit), (debt, next_debt)) in buckets.filter(|((_, limit), _)| **limit > 0) {
             let capacity = limit.saturating_mul(window.millis());
-            let owed = (*debt).min(capacity).saturating_sub(elapsed.saturating_mul(limit));
+            let cleared_in = window.millis().saturating_sub(elapsed);
+            let owed = if cleared_in == 0 { 0 } else { debt.saturating_sub(elapsed.saturating_mul(limit)) };
             *next_debt = owed.saturating_add(tokens.saturating_mul(window.millis()));
             if let Some(spare) = capacity.checked_sub(*next_debt) {
                 let remaining = spare / window.millis();
@@ -87,7 +89,7 @@ impl Buckets {
                     tightest = Some(Headroom { limit, remaining, reset: next_debt.div_ceil(limit).div_ceil(1_000) });
                 }
             } else {
-                let wait_ms = (*next_debt - capacity).div_ceil(limit);
+                let wait_ms = (*next_debt - capacity).div_ceil(limit).min(cleared_in.max(1));
                 if longest_wait.is_none_or(|(other, ..)| wait_ms > other) {
                     longest_wait = Some((wait_ms, window, limit));
                 }

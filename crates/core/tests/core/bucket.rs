@@ -21,8 +21,27 @@ fn a_changed_limit_applies_to_the_tokens_already_spent() {
     );
 }
 
+#[crate::test]
+fn a_lowered_limit_forgives_nothing_before_its_window_is_over() {
+    let spent = Buckets::default().spend(&[0, 0, 1_000, 0], 1_000, 0).unwrap().0;
+    assert!(spent.spend(&[0, 0, 500, 0], 1, 7_200).is_err());
+    assert!(spent.spend(&[0, 0, 1, 0], 1, 3_600_000).is_ok());
+}
+
 proptest! {
     #![proptest_config(seeded())]
+
+    #[crate::test]
+    fn changing_a_limit_back_and_forth_wins_nothing(steps in proptest::collection::vec((1..=10_u64, 0..400_u64), 1..40)) {
+        let (mut buckets, mut now, mut granted) = (Buckets::default(), 0, 0);
+        for (limit, gap) in steps {
+            now += gap;
+            while let Ok((next, _)) = buckets.spend(&[limit, 0, 0, 0], 1, now) {
+                (buckets, granted) = (next, granted + 1);
+            }
+            prop_assert!(granted <= 10 + now / 100);
+        }
+    }
 
     #[crate::test]
     fn a_fresh_key_gets_exactly_its_lowest_limit_at_once(limits in limits()) {

@@ -119,13 +119,24 @@ pub fn loggable(bytes: &[u8], secrets: &[String]) -> String {
     // Enough beyond the cut to hold a secret that straddles it.
     let window = MAX_TEXT_CHARS * 4 + secrets.iter().map(String::len).max().unwrap_or(0);
     let mut text = String::from_utf8_lossy(bytes.get(..window).unwrap_or(bytes)).into_owned();
-    // No key is shorter than eight characters, and blanking a stray `x` would only garble the text.
-    for secret in secrets.iter().filter(|secret| secret.len() >= 8) {
+    for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
         if percent_encoding::percent_decode_str(&text).decode_utf8_lossy().contains(secret) && !text.contains(secret) {
             text = percent_encoding::percent_decode_str(&text).decode_utf8_lossy().into_owned();
         }
-        text = text.replace(secret, crate::secret::REDACTED);
+        text = blank(&text, secret);
     }
     let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
     redact(&text).chars().take(MAX_TEXT_CHARS).map(printable).collect()
+}
+
+/// A short secret is blanked only as a whole word: blanking every `x` would garble the text.
+fn blank(text: &str, secret: &str) -> String {
+    let mut pieces = text.split(secret);
+    let mut blanked = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let is_in_word = blanked.ends_with(char::is_alphanumeric) || piece.starts_with(char::is_alphanumeric);
+        blanked += if secret.len() < 8 && is_in_word { secret } else { crate::secret::REDACTED };
+        blanked += piece;
+    }
+    blanked
 }

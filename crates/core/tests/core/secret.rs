@@ -10,6 +10,12 @@ fn a_digest_is_the_sha256_of_the_text() {
 }
 
 #[crate::test]
+fn a_short_secret_is_blanked_as_a_word() {
+    let shown = loggable(b"/keys/ab1/tab1e", &["ab1".into()]);
+    assert_eq!(shown, format!("/keys/{}/tab1e", keygate_core::secret::REDACTED));
+}
+
+#[crate::test]
 fn durations_read_as_people_write_them() {
     let read = |text: &str| text.parse::<Seconds>().ok().map(|seconds| seconds.0);
     assert_eq!(["45", "5m", "90d", "2w"].map(read), [45, 300, 7_776_000, 1_209_600].map(Some));

@@ -52,7 +52,7 @@ impl Plugin {
         };
         Ok(Self {
             gate,
-            fetcher: Fetcher::new(shared.clone(), host),
+            fetcher: Fetcher::new(shared.clone(), host, &config),
             sender: Sender::new(shared.clone()),
             outbox: Outbox::new(shared),
             config,
@@ -79,7 +79,6 @@ impl Plugin {
         self.last_tick = Some(now);
         let Gate { keyring, recorder, metrics, .. } = &mut self.gate;
         keyring.refresh(now);
-        keyring.remind_if_ageing(now);
         self.fetcher.tick(&self.config, keyring, metrics, me, now);
         recorder.tick(&self.outbox, metrics, me.id, now);
         if let Some(plane) = self.config.control_plane.as_ref().filter(|_| self.config.usage.enabled) {

@@ -1,5 +1,6 @@
 //! The long poll that brings bundles, run by one VM in each proxy.
 
+use super::demands::Demands;
 use super::head::{DAMAGE, read_number};
 use super::installer::{Installer, Progress};
 use super::keyring::{Keyring, REFRESH_MS};
@@ -19,6 +20,7 @@ pub struct Fetcher {
     host: HostKind,
     uplink: Uplink,
     installer: Installer,
+    demands: Demands,
     /// Whether the last answer completed a bundle, so that the next poll may be held back.
     is_current: bool,
     /// Keeps the next poll, which reports the new generation, until every worker is bound to use it.
@@ -26,10 +28,11 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn new(shared: Shared, host: HostKind) -> Self {
+    pub fn new(shared: Shared, host: HostKind, config: &Config) -> Self {
         Self {
             uplink: Uplink::new(shared.clone(), "bundle sync"),
             installer: Installer::new(shared.clone()),
+            demands: Demands::new(shared.clone(), config),
             shared,
             host,
             is_current: false,
@@ -77,11 +80,12 @@ impl Fetcher {
         me: Candidate,
         now: Time,
     ) -> Result<(), String> {
+        let has_new_demands = self.demands.tick(now);
         if !self.uplink.is_mine(me, now) {
             self.forget_progress();
             return Ok(());
         }
-        if self.take_damage_report() && self.is_current {
+        if (self.take_damage_report() || has_new_demands) && self.is_current {
             self.uplink.stop_waiting();
             self.is_current = false;
         }
@@ -95,7 +99,7 @@ impl Fetcher {
         let unreadable = |_| "shared data could not be read";
         let (issue, tags) = self.installer.holdings(&config.public_keys).map_err(unreadable)?;
         // The answer at the end of a wait is what shows that a quiet bundle is still current.
-        let longest = config.max_bundle_age.map_or(LONGEST_WAIT_MS, |age| (age.millis() / 4).min(LONGEST_WAIT_MS));
+        let longest = self.demands.strictest.max_age_ms.map_or(LONGEST_WAIT_MS, |age| (age / 4).min(LONGEST_WAIT_MS));
         let poll = Poll {
             proxy: self.proxy_id(me).map_err(unreadable)?,
             name: plane.name.clone().unwrap_or_else(|| host::proxy_name(self.host)),
@@ -104,7 +108,7 @@ impl Fetcher {
             parts: Poll::encode_tags(&tags),
             wait_ms: if self.is_current { longest } else { 0 },
             max_bytes: host::largest_answer(self.host),
-            trusts: config.public_keys.clone(),
+            trusts: self.demands.strictest.trusted.clone(),
             error: self.uplink.problem.clone(),
         };
         let body = &serde_json::to_vec(&poll).map_err(|error| error.to_string())?;

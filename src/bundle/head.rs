@@ -13,8 +13,6 @@ pub const HEAD: &[u8] = b"head";
 pub const REVISION: &[u8] = b"revision";
 /// The index of a part with a page that a worker could not read.
 pub const DAMAGE: &[u8] = b"damage";
-/// In place of a part's index: nothing is lost, but the manifest is getting too old for some configuration.
-pub const AGEING: u64 = 1 << 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Slot {

@@ -1,8 +1,8 @@
 //! Looking keys up in the newest bundle that this configuration trusts, shared or inline.
 
 use super::cache::Cache;
-use super::head::{AGEING, DAMAGE, Head, REVISION, page_name, read_number};
-use crate::host::{Interval, Shared, Time};
+use super::head::{DAMAGE, Head, REVISION, page_name, read_number};
+use crate::host::{self, Interval, Level, Shared, Time};
 use keygate_core::bundle::{Bundle, Issue, Page, PublicKey, Tag, page_index, part_index, tag};
 use keygate_core::config::Config;
 use keygate_core::decision::Keys;
@@ -16,7 +16,6 @@ use std::sync::Arc;
 pub const REFRESH_MS: u64 = 10;
 /// A look-up starts again when the head changes under it.
 const LOOKUP_ATTEMPTS: usize = 4;
-const REMINDER_MS: u64 = 500;
 
 pub struct Keyring {
     shared: Shared,
@@ -24,10 +23,11 @@ pub struct Keyring {
     max_age: Option<Seconds>,
     inline: Option<Bundle>,
     head: Option<Head>,
+    /// What another configuration installed, trusting a key that this one does not.
+    distrusted: Option<Issue>,
     /// The revision last seen, trusted or not.
     revision: Option<u64>,
     refresh: Interval,
-    reminder: Interval,
     usable: bool,
     cache: Cache,
 }
@@ -40,9 +40,9 @@ impl Keyring {
             max_age: config.max_bundle_age,
             inline,
             head: None,
+            distrusted: None,
             revision: None,
             refresh: Interval::new(REFRESH_MS),
-            reminder: Interval::new(REMINDER_MS),
             usable: false,
             cache: Cache::default(),
         }
@@ -57,23 +57,22 @@ impl Keyring {
         let in_step = read_number(&self.shared, REVISION).is_ok_and(|seen| seen == self.revision || self.reload());
         let is_fresh =
             |issue: Issue| self.max_age.is_none_or(|most| now.seconds().saturating_sub(issue.issued_at) <= most.0);
-        self.usable = in_step && self.issue().is_some_and(is_fresh);
-    }
-
-    /// The VM that polls may have a configuration that allows an older bundle, and so waits longer.
-    pub fn remind_if_ageing(&mut self, now: Time) {
-        let age = self.issue().map(|issue| now.seconds().saturating_sub(issue.issued_at));
-        if age.zip(self.max_age).is_some_and(|(age, most)| age > most.0 / 2) && self.reminder.lap(now) {
-            self.shared.write(DAMAGE, &AGEING.to_be_bytes()).ok();
-        }
+        // The proxy reports that newer generation as served, so its revocations must not be missed here.
+        let is_overtaken = |issue: Issue| {
+            self.distrusted.is_some_and(|new| new.deployment == issue.deployment && new.generation > issue.generation)
+        };
+        self.usable = in_step && self.issue().is_some_and(|issue| is_fresh(issue) && !is_overtaken(issue));
     }
 
     fn reload(&mut self) -> bool {
         let Ok((_, head)) = Head::load(&self.shared) else { return false };
         self.revision = head.as_ref().map(|head| head.revision);
-        // Another configuration may have installed it, trusting keys that this one does not.
-        if let Some(head) = head.filter(|head| self.trusted.contains(&head.signer)) {
-            self.head = Some(head);
+        match head {
+            Some(head) if self.trusted.contains(&head.signer) => (self.head, self.distrusted) = (Some(head), None),
+            Some(Head { issue, signer, .. }) if self.distrusted.replace(issue).is_none() => {
+                host::log(Level::Warn, &format!("this proxy's bundle is signed by {signer}, which public_keys lacks"));
+            }
+            _ => {}
         }
         true
     }

@@ -1,6 +1,7 @@
 //! The bundle inside a proxy: fetched by one VM, kept once in shared data, and read by all.
 
 mod cache;
+mod demands;
 mod fetcher;
 mod head;
 mod installer;

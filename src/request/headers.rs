@@ -5,6 +5,7 @@ use super::trace::{Style, Trace};
 use super::{Action, Exchange, Stage};
 use crate::buckets::Charge;
 use crate::host::{Arrival, Time};
+use crate::usage::Outcome;
 use keygate_core::body::BodyCheck;
 use keygate_core::decision::{Grant, Keys, Verdict, decide};
 use keygate_core::denial::Denial;
@@ -18,6 +19,15 @@ impl Exchange<'_> {
             // The request could not even be read, so shadow mode cannot pass it on safely either.
             self.gate.metrics.add_denial(&denial);
             self.send_refusal(&denial, Style::default());
+            if let Ok(now) = Time::now() {
+                let (reason, status) = (denial.reason(), denial.status());
+                self.gate.recorder.record(
+                    Outcome { key: 0, reason, refused: true, shadow: false, status },
+                    now,
+                    0,
+                    None,
+                );
+            }
             Action::Pause
         })
     }

@@ -105,6 +105,16 @@ fn on_kong_a_body_that_spilled_to_disk_is_refused() {
 }
 
 #[test]
+fn on_kong_a_request_with_more_headers_than_can_be_seen_is_refused_and_counted() {
+    let mut rig = Rig::new(Profile::Kong, json!({}));
+    let request = Request::get("/").key(&rig.key(json!({})));
+    let crowded = (0..100).fold(request, |request, number| request.header(&format!("x-{number}"), "1"));
+    rig.sim.send(&crowded).refused(400, "invalid_request");
+    rig.run(1_000);
+    assert_eq!(rig.counted(), 1);
+}
+
+#[test]
 fn require_tls_takes_the_hosts_word() {
     for profile in [Profile::Envoy, Profile::Kong] {
         let mut rig = Rig::new(profile, json!({"require_tls": true}));

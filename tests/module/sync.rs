@@ -199,6 +199,31 @@ fn a_shared_bundle_is_not_served_by_a_configuration_that_distrusts_its_signer() 
 }
 
 #[test]
+fn a_configuration_that_lacks_the_new_signing_key_is_reported_and_serves_no_revoked_key() {
+    on_both_hosts(|mut rig| {
+        let (key, next) = (rig.key(json!({})), Issuer::new(2));
+        let trusting_both =
+            configuration(&rig.issuer, &json!({"public_keys": [rig.issuer.public_key(), next.public_key()]}));
+        let reported_keys = |rig: &Rig| rig.polls.last().unwrap().1.trusts.len();
+        (0..2).for_each(|vm| assert!(rig.sim.vm(vm).configure(&trusting_both)));
+        rig.run(5_000);
+        assert_eq!(reported_keys(&rig), 1);
+        rig.expect(&key, 200);
+
+        rig.issuer.signing_key = next.signing_key;
+        rig.issuer.revoke(&key);
+        rig.run(5_000);
+        assert_eq!([1, 2].map(|vm| rig.sim.vm(vm).send(&Request::get("/").key(&key)).status), [401, 503]);
+        assert!(rig.sim.world().log.contains("which public_keys lacks"));
+
+        assert!(rig.sim.vm(2).configure(&trusting_both));
+        rig.run(5_000);
+        assert_eq!(reported_keys(&rig), 2);
+        rig.expect(&key, 401);
+    });
+}
+
+#[test]
 fn a_new_signer_takes_over_a_bundle_that_needs_several_answers() {
     on_both_hosts(|mut rig| {
         (rig.issuer.part_bits, rig.parts_per_answer) = (3, 2);

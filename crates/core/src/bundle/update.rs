@@ -33,6 +33,7 @@ pub struct Poll {
     pub wait_ms: u64,
     /// A lower limit on the answer's size than the server's own.
     pub max_bytes: Option<usize>,
+    /// The signing keys that every filter behind this poll trusts.
     #[cfg_attr(feature = "describe", schema(value_type = Vec<String>))]
     pub trusts: Vec<PublicKey>,
     /// Why the proxy refused the previous answer.

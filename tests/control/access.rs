@@ -29,7 +29,7 @@ fn every_route_but_three_needs_a_token_and_a_proxy_token_opens_only_its_own() {
     open.sort();
     for_proxies.sort();
     assert_eq!(open, ["/.well-known/jwks.json", "/healthz", "/metrics"]);
-    assert_eq!(for_proxies, ["/bundle", "/proxy/sync", "/proxy/usage", "/signing-keys"]);
+    assert_eq!(for_proxies, ["/bundle", "/proxy/sync", "/proxy/usage"]);
 }
 
 #[test]
@@ -202,9 +202,28 @@ fn a_member_can_neither_undo_an_admins_disabling_nor_churn_keys() {
     let call = |method: &str, path: &str, body: Value| plane.call_as(&token, Request::new(method, path).json(body));
     let key = Key::from(call("POST", "/api-keys", json!({"name": "k"})).json());
     assert_eq!([false, true].map(|on| call("PUT", &key.path(), json!({"is_active": on})).status), [200, 200]);
-    plane.cli(&["key", "disable", &key.id]);
-    call("PUT", &key.path(), json!({"is_active": true})).refused(403, "forbidden");
+    for owner_disables_first in [false, true] {
+        plane.cli(&["key", "enable", &key.id]);
+        assert_eq!(call("PUT", &key.path(), json!({"is_active": !owner_disables_first})).status, 200);
+        plane.cli(&["key", "disable", &key.id]);
+        call("PUT", &key.path(), json!({"is_active": true})).refused(403, "forbidden");
+    }
     plane.revoke(&key);
     plane.revoke(&Key::from(call("POST", "/api-keys", json!({"name": "k"})).json()));
     assert!(call("POST", "/api-keys", json!({"name": "k"})).refused(403, "forbidden").text().contains("in a day"));
+}
+
+#[test]
+fn a_member_cannot_enable_a_key_that_an_admin_made_disabled() {
+    let plane = Plane::start();
+    let token = plane.member("alice", json!({}));
+    let key = plane.create(json!({"user_id": "alice", "users": [], "is_active": false}));
+    let reply = plane.call_as(&token, Request::new("PUT", &key.path()).json(json!({"is_active": true})));
+    assert_eq!(reply.refused(403, "forbidden").json()["field"], "is_active");
+}
+
+#[test]
+fn an_answer_with_a_secret_may_not_be_cached() {
+    let reply = Plane::start().call("POST", "/api-keys", &json!({"name": "k"}));
+    assert_eq!((reply.status, reply.headers.get("cache-control").as_deref()), (201, Some("no-store")));
 }

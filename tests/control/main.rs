@@ -3,6 +3,7 @@
 
 mod access;
 mod alerts;
+mod bundle;
 mod configuration;
 mod formats;
 mod import;

@@ -140,15 +140,3 @@ fn rolling_up_keeps_every_count_in_fewer_rows() {
     }
     assert_eq!(plane.get("/usage?period=7d")["busiest_keys"][0]["requests"], 700);
 }
-
-#[test]
-fn a_dead_secret_leaves_the_bundle_after_its_month() {
-    let mut plane = Plane::start();
-    let [_, revoked] = [(); 2].map(|()| plane.create(json!({})));
-    plane.revoke(&revoked);
-    assert_eq!(plane.get("/bundle")["secrets"], 2);
-    plane.sql("UPDATE secrets SET unlist_at = unlist_at - 30 * 86400");
-    plane.restart();
-    wait_until("the secret to go", || plane.get("/bundle")["secrets"] == 1);
-    plane.call("POST", "/api-keys", &json!({"name": "again", "api_key": revoked.secret})).refused(409, "conflict");
-}

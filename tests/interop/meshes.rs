@@ -49,10 +49,10 @@ fn envoy_gateways_resources_are_valid_and_the_envoy_that_they_yield_works() {
     let plane = Plane::start();
     let items = resources(&plane, "envoy-gateway");
     let (wasm, proxy) = (&items[0]["spec"]["wasm"][0], &items[1]["spec"]);
+    assert_eq!(wasm["failOpen"], false);
     run(&plane, &wasm["config"], |bootstrap| {
         bootstrap.clusters()[1] = proxy["bootstrap"]["jsonPatches"][0]["value"].clone();
-        bootstrap.plugin()["failure_policy"] =
-            if wasm["failOpen"] == false { "FAIL_CLOSED" } else { "FAIL_OPEN" }.into();
+        bootstrap.plugin()["failure_policy"] = "FAIL_CLOSED".into();
         let format = &proxy["telemetry"]["accessLog"]["settings"][0]["format"]["json"];
         bootstrap.manager()["access_log"][0]["typed_config"]["log_format"]["json_format"] = format.clone();
     });

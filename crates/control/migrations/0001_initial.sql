@@ -7,7 +7,9 @@ CREATE TABLE deployment (
     generation BIGINT NOT NULL,
     last_audit_id BIGINT NOT NULL,
     signer TEXT NOT NULL,
-    settings TEXT NOT NULL
+    settings TEXT NOT NULL,
+    -- The most secrets that the bundle had before it shrank, so that all replicas keep one number of parts.
+    most_listed BIGINT NOT NULL DEFAULT 0
 );
 
 -- spec holds every field; the columns before it repeat those that lists filter by.

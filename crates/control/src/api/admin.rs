@@ -81,7 +81,8 @@ async fn change_settings(
 
 /// The public keys of bundles.
 #[utoipa::path(get, path = "/signing-keys", tag = "operations", responses((status = 200, body = SigningKeys)))]
-async fn signing_keys(State(app): State<App>, _: super::extract::BundleReader) -> Outcome<Json<SigningKeys>> {
+async fn signing_keys(State(app): State<App>, Manager(who): Manager) -> Outcome<Json<SigningKeys>> {
+    who.require_admin()?;
     app.signing_keys().await.map(Json)
 }
 

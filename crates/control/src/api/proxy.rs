@@ -2,17 +2,15 @@
 
 use super::extract::{Body, BundleReader, Manager, Peer, Segment, read_body};
 use crate::model::proxy::Report;
+use crate::ops::bundle::{Export, Rollout};
 use crate::problem::{Outcome, Problem, require};
 use crate::server::App;
-use crate::store::entries::{self, SecretEntry};
-use crate::store::{deployment, proxies};
+use crate::store::entries::SecretEntry;
 use axum::extract::{Request, State};
 use axum::response::IntoResponse;
 use axum::{Json, http::header};
-use keygate_core::bundle::{Bundle, MAX_UPDATE_BYTES, Poll};
-use keygate_core::secret::Digest;
+use keygate_core::bundle::{MAX_UPDATE_BYTES, Poll};
 use keygate_core::usage::{Batch, Receipt, loggable};
-use serde::Serialize;
 use std::time::Duration;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
@@ -86,22 +84,10 @@ async fn post_usage(State(app): State<App>, _: BundleReader, request: Request) -
     app.ingest.store(batches).await.map(|()| Json(receipt))
 }
 
-#[derive(Serialize, utoipa::ToSchema)]
-struct Export {
-    generation: i64,
-    secrets: usize,
-    /// For the `bundle` field of a filter's configuration.
-    bundle: String,
-}
-
 /// The whole bundle as text, with every change that was acknowledged before this request.
 #[utoipa::path(get, path = "/bundle", tag = "proxies", responses((status = 200, body = Export)))]
 async fn export_bundle(State(app): State<App>, _: BundleReader) -> Outcome<Json<Export>> {
-    let newest = deployment::get(&mut *app.store.read().await?).await?.generation;
-    app.publisher.passed(newest - 1).await;
-    let snapshot = app.publisher.current()?;
-    let bundle = Bundle::text(&snapshot.update(&[], usize::MAX).concat());
-    Ok(Json(Export { generation: snapshot.generation, secrets: snapshot.secrets(), bundle }))
+    app.export_bundle().await.map(Json)
 }
 
 /// What proxies know of a key, found by its id or by its secret's SHA-256.
@@ -111,32 +97,11 @@ async fn bundle_entry(
     Manager(who): Manager,
     Segment(key): Segment<String>,
 ) -> Outcome<Json<SecretEntry>> {
-    let mut db = app.store.read().await?;
-    let entry = match (key.parse(), Digest::from_hex(&key)) {
-        (Ok(id), _) => entries::by_id(&mut db, id).await?,
-        (_, Some(digest)) => entries::by_digest(&mut db, digest).await?,
-        _ => None,
-    };
-    let entry = entry.filter(|entry| entry.is_listed && who.scope().is_none_or(|owner| entry.owner == owner));
-    entry.map(Json).ok_or_else(|| Problem::not_found("the bundle has no such key"))
-}
-
-#[derive(Serialize, utoipa::ToSchema)]
-struct Rollout {
-    /// Proxies heard from in the last 30 seconds.
-    live: usize,
-    /// Those of them that do not serve the generation yet.
-    pending: usize,
+    app.bundle_entry(&who, &key).await.map(Json)
 }
 
 /// How far a generation has reached.
 #[utoipa::path(get, path = "/rollouts/{generation}", tag = "proxies", params(("generation" = i64, Path)), responses((status = 200, body = Rollout)))]
 async fn rollout(State(app): State<App>, _: Manager, Segment(generation): Segment<i64>) -> Outcome<Json<Rollout>> {
-    let fleet = proxies::fleet(&mut *app.store.read().await?).await?;
-    // A proxy with no bundle refuses every key, and one that is ahead takes no bundle from this database.
-    let is_pending = |served: i64| served != 0 && !(generation..=fleet.generation).contains(&served);
-    Ok(Json(Rollout {
-        live: fleet.live().count(),
-        pending: fleet.live().filter(|proxy| is_pending(proxy.report.generation)).count(),
-    }))
+    app.rollout(generation).await.map(Json)
 }

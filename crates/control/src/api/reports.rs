@@ -6,7 +6,7 @@ use crate::model::usage::{LogLine, Period, Summary};
 use crate::problem::Outcome;
 use crate::server::App;
 use crate::store::events::LogFilter;
-use crate::store::key_list::Page;
+use crate::store::page::Page;
 use axum::{Json, extract::State};
 use keygate_core::key::KeyId;
 use serde::{Deserialize, Serialize};

@@ -9,7 +9,7 @@ use crate::api::extract::Query;
 use crate::model::proxy::{Fleet, State as ProxyState};
 use crate::model::usage::Period;
 use crate::server::App;
-use crate::store::key_list::Page;
+use crate::store::page::Page;
 use axum::extract::State;
 use maud::{Markup, html};
 

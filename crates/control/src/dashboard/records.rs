@@ -9,7 +9,7 @@ use crate::plain::describe_change;
 use crate::server::App;
 use crate::store::audit::AuditFilter;
 use crate::store::events::LogFilter;
-use crate::store::key_list::Page;
+use crate::store::page::Page;
 use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
 use keygate_core::key::KeyId;

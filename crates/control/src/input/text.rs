@@ -24,7 +24,7 @@ pub fn read_as(path: &Path, encoding: Option<&'static Encoding>) -> Result<Strin
     decode(&bytes, encoding).with_context(context)
 }
 
-fn decode(bytes: &[u8], given: Option<&'static Encoding>) -> Result<String> {
+pub fn decode(bytes: &[u8], given: Option<&'static Encoding>) -> Result<String> {
     match bytes {
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             bail!("it is a workbook or an archive; save it as CSV")

@@ -93,7 +93,7 @@ impl Prepared {
         if let Some(first) = self.places.insert(digest, place.into()) {
             return Err(Problem::invalid("api_key", format!("the same secret as {first}")));
         }
-        self.keys.push(NewKey::new(KeyId(crate::random::id()), digest, &spec));
+        self.keys.push(NewKey::new(KeyId(crate::random::id()), digest, &spec, true));
         Ok(())
     }
 

@@ -7,8 +7,10 @@ use crate::problem::{Outcome, Problem, require};
 use crate::random;
 use crate::server::Server;
 use crate::store::Change;
-use crate::store::key_list::{self, KeyFilter, KeyList, Matrix, Page, StatusFilter};
+use crate::store::key_list::{self, KeyFilter, KeyList, StatusFilter};
 use crate::store::keys::{self, NewKey};
+use crate::store::matrix::{self, Matrix};
+use crate::store::page::Page;
 use keygate_core::key::KeyId;
 use keygate_core::secret::Secret;
 use serde_json::{Value, json};
@@ -101,7 +103,7 @@ impl Server {
         if !keys::known_digests(change.db(), &[secret.digest()]).await?.is_empty() {
             return Err(Problem::conflict("api_key: a key has, or once had, this secret").at("api_key"));
         }
-        keys::insert(&mut change, vec![NewKey::new(id, secret.digest(), &spec)]).await?;
+        keys::insert(&mut change, vec![NewKey::new(id, secret.digest(), &spec, who.scope().is_none())]).await?;
         let key = match original {
             Some(original) => {
                 finish(change, "key.duplicate", id, None, fields_of(&json!({"duplicate_of": original}))).await?
@@ -117,6 +119,7 @@ impl Server {
         require(!fields.contains_key("api_key"), "api_key", "cannot be edited; regenerate the key instead")?;
         let mut change = self.store.change(&who.name).await?;
         let before = editable(&mut change, who, id).await?;
+        let names_activity = fields.contains_key("is_active");
         let (old, new) = (&before.spec, before.spec.with(fields, &change.settings, change.now)?);
         check_token_claims(old, &new)?;
         // Labels and switching off grant nothing, so they work on a key that an admin made more powerful.
@@ -124,24 +127,24 @@ impl Server {
         if new != (KeySpec { is_active: old.is_active && new.is_active, ..labels }) {
             who.check_grant(&new, change.now)?;
         }
-        if new == *old {
-            return Ok(before);
+        let was_locked = keys::is_locked(change.db(), id).await?;
+        if was_locked && new.is_active && who.scope().is_some() {
+            let message = "is_active: an admin disabled this key, so only an admin can enable it";
+            return Err(Problem::forbidden(message).at("is_active"));
         }
-        if new.is_active != old.is_active {
-            let is_admin = who.scope().is_none();
-            if !is_admin && keys::is_locked(change.db(), id).await? {
-                return Err(Problem::forbidden(
-                    "is_active: an admin disabled this key, so only an admin can enable it",
-                )
-                .at("is_active"));
-            }
-            keys::set_locked(&mut change, id, is_admin && !new.is_active).await?;
+        // An admin's word counts even when the owner had already switched the key off.
+        let is_locked = !new.is_active && (was_locked || (names_activity && who.scope().is_none()));
+        if is_locked != was_locked {
+            keys::set_locked(&mut change, id, is_locked).await?;
+        } else if new == *old {
+            return Ok(before);
         }
         keys::update(&mut change, id, &new).await?;
         keys::settle_quotas(&mut change, vec![id.0 as i64]).await?;
         let action = match (old.is_active, new.is_active) {
             (true, false) => "key.disable",
             (false, true) => "key.enable",
+            _ if is_locked != was_locked => "key.disable",
             _ => "key.update",
         };
         finish(change, action, id, Some(&before), Fields::new()).await
@@ -190,7 +193,7 @@ impl Server {
 
     pub async fn matrix(&self, who: &Token, environment: Option<String>) -> Outcome<Matrix> {
         let filter = KeyFilter { status: Some(StatusFilter::Active), environment, ..KeyFilter::default() };
-        Ok(key_list::matrix(&mut *self.store.read().await?, &filter, who.scope()).await?)
+        Ok(matrix::read(&mut *self.store.read().await?, &filter, who.scope()).await?)
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a token can do. The API and the dashboard both come through here, so neither can skip a check.
 
+pub mod bundle;
 pub mod import;
 pub mod keys;
 pub mod reports;

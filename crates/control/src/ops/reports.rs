@@ -9,7 +9,7 @@ use crate::problem::{Outcome, Problem};
 use crate::server::Server;
 use crate::store::audit::{self, AuditEntry, AuditFilter};
 use crate::store::events::{self, LogFilter};
-use crate::store::key_list::Page;
+use crate::store::page::Page;
 use crate::store::summary::{Whose, summarise};
 use crate::store::{alerts, proxies, sources};
 use keygate_core::key::KeyId;

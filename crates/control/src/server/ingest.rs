@@ -3,8 +3,8 @@
 //! One task writes them all. Batches from many proxies share a commit, and each transaction stays short,
 //! so a revocation never waits long for SQLite's one writer.
 
-use super::digest::{Digested, clean};
 use super::geo::Geo;
+use super::totals::{Totals, clean};
 use crate::alerts::origins;
 use crate::model::alert::Finding;
 use crate::problem::{Outcome, Problem};
@@ -85,7 +85,7 @@ async fn store_batches(store: &Store, mut batches: Vec<Batch<'static>>, geo: Opt
     });
     sources::advance(&mut db, sequences, now).await?;
 
-    let Digested { tally, activity, events, dropped, requests, revoked_uses, .. } = Digested::of(batches, geo, now);
+    let Totals { tally, activity, events, dropped, requests, revoked_uses, .. } = Totals::of(batches, geo, now);
     let used_keys: Vec<i64> =
         activity.iter().filter(|(_, activity)| activity.this_month > 0).map(|(key, _)| *key).collect();
     tally.store(&mut db).await?;

@@ -4,7 +4,7 @@ use super::{App, Server};
 use crate::model::proxy::State as ProxyState;
 use crate::store::{proxies, sources};
 use axum::extract::{MatchedPath, Request, State};
-use axum::http::{HeaderValue, Method, header};
+use axum::http::Method;
 use axum::middleware::Next;
 use axum::response::Response;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -96,7 +96,7 @@ pub async fn observe(State(app): State<App>, request: Request, next: Next) -> Re
     let is_known = [Method::GET, Method::POST, Method::PUT, Method::DELETE].contains(request.method());
     let method = if is_known { request.method().to_string() } else { "OTHER".into() };
     let started = std::time::Instant::now();
-    let mut response = next.run(request).await;
+    let response = next.run(request).await;
     let (status, elapsed) = (response.status().as_u16(), started.elapsed());
     if (method == "GET" || route.starts_with("/proxy/")) && status < 500 {
         tracing::debug!(method, route, status, millis = elapsed.as_millis() as u64, "request");
@@ -108,9 +108,5 @@ pub async fn observe(State(app): State<App>, request: Request, next: Next) -> Re
         .requests
         .get_or_create(&vec![("method", method), ("route", route), ("status", status.to_string())])
         .inc();
-
-    let headers = response.headers_mut();
-    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
 }

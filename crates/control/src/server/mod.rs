@@ -1,13 +1,13 @@
 //! The running control plane: its shared state, its background work, and its listener.
 
 pub mod auth;
-mod digest;
 mod geo;
 mod ingest;
 mod metrics;
 pub mod publisher;
 mod roll_call;
 pub mod setup;
+mod totals;
 mod upkeep;
 
 use crate::alerts::delivery::Target;
@@ -129,6 +129,7 @@ async fn listen(app: &App, address: &str, tls: Option<RustlsConfig>) -> Result<(
 
     let router =
         api::router().merge(dashboard::router()).method_not_allowed_fallback(api::wrong_method).fallback(api::no_route);
+    let router = router.layer(axum::middleware::map_response(api::forbid_caching));
     let router =
         router.layer(axum::middleware::from_fn_with_state(app.clone(), metrics::observe)).with_state(app.clone());
     let service = router.into_make_service_with_connect_info::<SocketAddr>();

@@ -29,8 +29,12 @@ fn entries_of(part: &[u8]) -> Vec<Entry<'_>> {
 }
 
 impl Parts {
+    fn are_too_few_for(&self, secrets: usize) -> bool {
+        self.bytes.len() < 1 << part_bits_for(secrets)
+    }
+
     /// Encodes again only the parts that changed, unless the bundle has outgrown their number.
-    fn with(&self, changes: &[SecretEntry]) -> Self {
+    fn with(&self, changes: &[SecretEntry], most_listed: usize) -> Self {
         let changed: HashSet<Digest> = changes.iter().map(|change| change.digest).collect();
         let bits = self.bytes.len().max(1).trailing_zeros() as u8;
         let touched: HashSet<usize> = changes.iter().map(|change| part_index(&change.digest, bits)).collect();
@@ -45,8 +49,8 @@ impl Parts {
 
         let mut next = Self { secrets: untouched + entries.len(), ..self.clone() };
         let (mut bits, mut rebuilt) = (bits, touched.clone());
-        if 1 << part_bits_for(next.secrets) > self.bytes.len() {
-            bits = part_bits_for(next.secrets);
+        if self.are_too_few_for(next.secrets.max(most_listed)) {
+            bits = part_bits_for(next.secrets.max(most_listed));
             entries.extend(old_entries(false));
             rebuilt = (0..1 << bits).collect();
             next.bytes.resize(1 << bits, Bytes::new());
@@ -160,7 +164,7 @@ async fn refresh(store: &Store, folder: &DataFolder, last: Option<&Snapshot>) ->
     };
     let mut generation = deployment.generation;
     let mut parts = last.map(|last| last.parts.clone()).unwrap_or_default();
-    if last.is_none_or(|last| last.generation < generation) {
+    if last.is_none_or(|last| last.generation < generation) || parts.are_too_few_for(deployment.most_listed) {
         let changes = entries::changed_since(&mut db, last.map_or(-1, |last| last.generation)).await?;
         newest = changes
             .iter()
@@ -168,7 +172,7 @@ async fn refresh(store: &Store, folder: &DataFolder, last: Option<&Snapshot>) ->
             .max_by_key(|(_, generation)| *generation)
             .or(newest);
         generation = generation.max(newest.map_or(0, |(_, generation)| generation));
-        parts = tokio::task::spawn_blocking(move || Arc::new(parts.with(&changes))).await?;
+        parts = tokio::task::spawn_blocking(move || Arc::new(parts.with(&changes, deployment.most_listed))).await?;
     }
     let issue = Issue {
         deployment: deployment.id as u64,

@@ -1,6 +1,6 @@
 //! Raising, listing and acknowledging alerts, and tracking their delivery.
 
-use super::key_list::Page;
+use super::page::Page;
 use super::sql::{key_id, optional_time, sql, time};
 use crate::clock::{DAY, HOUR, MINUTE};
 use crate::model::alert::{Alert, Finding};

@@ -1,6 +1,6 @@
 //! Reading the audit log. [`super::Change::audit`] writes it.
 
-use super::key_list::Page;
+use super::page::Page;
 use super::sql::{from_json, sql, time};
 use keygate_core::key::KeyId;
 use serde::{Deserialize, Serialize};

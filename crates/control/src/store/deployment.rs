@@ -11,12 +11,13 @@ pub struct Deployment {
     pub generation: i64,
     pub signer: PublicKey,
     pub settings: Settings,
+    pub most_listed: usize,
 }
 
 pub async fn create(db: &mut AnyConnection, signer: PublicKey) -> Result<()> {
     let (id, settings) = (crate::random::id() as i64, to_json(&Settings::default()));
     sql!("INSERT INTO ingest VALUES (1, 0, 0, 0)").run(db).await?;
-    sql!("INSERT INTO deployment VALUES (?, 0, 0, ?, ?)", id, signer.to_string(), settings).run(db).await.map(drop)
+    sql!("INSERT INTO deployment VALUES (?, 0, 0, ?, ?, 0)", id, signer.to_string(), settings).run(db).await.map(drop)
 }
 
 /// `None` in a database that has only its tables.
@@ -30,9 +31,10 @@ pub async fn find(db: &mut AnyConnection) -> Result<Option<Deployment>> {
                 .parse()
                 .map_err(|error: &str| sqlx::Error::Decode(error.into()))?,
             settings: from_json(&row.try_get::<String, _>("settings")?)?,
+            most_listed: row.try_get::<i64, _>("most_listed")? as usize,
         })
     };
-    sql!("SELECT id, generation, signer, settings FROM deployment").first(db, read).await
+    sql!("SELECT id, generation, signer, settings, most_listed FROM deployment").first(db, read).await
 }
 
 pub async fn get(db: &mut AnyConnection) -> Result<Deployment> {

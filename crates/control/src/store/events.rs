@@ -1,6 +1,6 @@
 //! The log of single requests.
 
-use super::key_list::Page;
+use super::page::Page;
 use super::sql::{args, from_json, insert_rows, key_id, sql, to_json};
 use crate::model::usage::LogLine;
 use keygate_core::duration::Seconds;

@@ -1,17 +1,14 @@
-//! Searching and paging keys, and the permission matrix.
+//! Searching and paging keys.
 
 use super::keys;
+use super::page::Page;
 use super::sql::{Sql, sql};
 use crate::model::key::ApiKey;
 use keygate_core::duration::Seconds;
 use keygate_core::key::KeyId;
 use serde::{Deserialize, Serialize};
-use sqlx::{AnyConnection, Result, Row};
-use std::collections::{BTreeMap, BTreeSet};
+use sqlx::{AnyConnection, Result};
 use utoipa::{IntoParams, ToSchema};
-
-/// Distinct grants that the matrix reads.
-const MAX_MATRIX_ROWS: i64 = 5_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -75,7 +72,7 @@ fn status_condition(status: StatusFilter, now: i64) -> Sql {
     }
 }
 
-fn conditions(filter: &KeyFilter, scope: Option<&str>, now: i64) -> Sql {
+pub(super) fn conditions(filter: &KeyFilter, scope: Option<&str>, now: i64) -> Sql {
     let search = filter.search.as_deref().map(str::trim).filter(|text| !text.is_empty());
     let id = search.and_then(|text| text.parse::<KeyId>().ok());
     let escaped = |text: &str| text.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_");
@@ -115,67 +112,4 @@ pub async fn list(db: &mut AnyConnection, filter: &KeyFilter, scope: Option<&str
         sql!("SELECT COUNT(*)").then(matching).number(db).await?
     };
     Ok(KeyList { keys, total })
-}
-
-#[derive(Clone, Copy)]
-pub struct Page {
-    pub limit: i64,
-    pub offset: i64,
-}
-
-impl Page {
-    pub fn new(limit: Option<u32>, offset: Option<u32>) -> crate::problem::Outcome<Self> {
-        let limit = limit.unwrap_or(50);
-        crate::problem::require((1..=1_000).contains(&limit), "limit", "expected 1 to 1000")?;
-        Ok(Self { limit: limit.into(), offset: offset.unwrap_or(0).into() })
-    }
-
-    pub fn clause(self) -> Sql {
-        sql!("LIMIT ? OFFSET ?", self.limit, self.offset)
-    }
-}
-
-/// What the active keys of one client may do at one service.
-#[derive(Serialize, ToSchema)]
-pub struct Grant {
-    pub client: String,
-    /// `null` for keys that every service accepts.
-    pub service: Option<String>,
-    pub environment: String,
-    pub permissions: BTreeSet<String>,
-    pub keys: i64,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Matrix {
-    pub grants: Vec<Grant>,
-    /// Whether there are more grants than are listed.
-    pub truncated: bool,
-}
-
-pub async fn matrix(db: &mut AnyConnection, filter: &KeyFilter, scope: Option<&str>) -> Result<Matrix> {
-    const COLUMNS: &str = "k.client, k.service, k.environment, k.permissions";
-    let query = sql!(format!("SELECT {COLUMNS}, COUNT(*)"))
-        .then(conditions(filter, scope, crate::clock::now()))
-        .then(sql!(format!("AND k.client IS NOT NULL GROUP BY {COLUMNS} ORDER BY k.client LIMIT ?"), MAX_MATRIX_ROWS));
-    let read = |row: &sqlx::any::AnyRow| {
-        Ok(((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?), row.try_get(3)?, row.try_get(4)?))
-    };
-    type Cell = (String, Option<String>, String);
-    let rows: Vec<(Cell, String, i64)> = query.rows(db, read).await?;
-    let truncated = rows.len() as i64 == MAX_MATRIX_ROWS;
-    let mut cells: BTreeMap<_, (BTreeSet<String>, i64)> = BTreeMap::new();
-    for (cell, permissions, count) in rows {
-        let (granted, keys) = cells.entry(cell).or_default();
-        granted.extend(permissions.split(',').filter(|name| !name.is_empty()).map(String::from));
-        *keys += count;
-    }
-    let grants = cells.into_iter().map(|((client, service, environment), (permissions, keys))| Grant {
-        client,
-        service,
-        environment,
-        permissions,
-        keys,
-    });
-    Ok(Matrix { grants: grants.collect(), truncated })
 }

@@ -29,12 +29,13 @@ pub const SELECT: &str =
 pub struct NewKey {
     pub id: KeyId,
     pub digest: Digest,
+    is_locked: bool,
     columns: Vec<Arg>,
 }
 
 impl NewKey {
-    pub fn new(id: KeyId, digest: Digest, spec: &KeySpec) -> Self {
-        Self { id, digest, columns: spec_columns(spec) }
+    pub fn new(id: KeyId, digest: Digest, spec: &KeySpec, is_by_admin: bool) -> Self {
+        Self { id, digest, is_locked: is_by_admin && !spec.is_active, columns: spec_columns(spec) }
     }
 }
 
@@ -115,9 +116,10 @@ pub async fn insert(change: &mut Change, mut keys: Vec<NewKey>) -> Result<()> {
     let mut secrets: Vec<_> = keys.iter().map(|key| (key.digest, key.id)).collect();
     secrets.sort_unstable();
     keys.sort_unstable_by_key(|key| key.id);
-    let into = format!("keys (id, created_at, updated_at, exhausted_until, generation, {SPEC_COLUMNS})");
-    let rows =
-        keys.into_iter().map(|key| args![key.id, now, now, 0, generation].into_iter().chain(key.columns).collect());
+    let into = format!("keys (id, created_at, updated_at, exhausted_until, generation, is_locked, {SPEC_COLUMNS})");
+    let rows = keys.into_iter().map(|key| {
+        args![key.id, now, now, 0, generation, i64::from(key.is_locked)].into_iter().chain(key.columns).collect()
+    });
     let is_bulk = secrets.len() > BULK_KEYS && !is_postgres(change.db());
     let cache = |kib: u32| sql!(format!("PRAGMA cache_size = -{kib}"));
     if is_bulk {
@@ -197,6 +199,8 @@ pub async fn has_secrets_to_unlist(db: &mut AnyConnection, now: i64) -> Result<b
 
 pub async fn unlist_dead_secrets(change: &mut Change) -> Result<()> {
     let (now, generation) = (change.now, change.generation);
+    let listed = sql!("SELECT COUNT(*) FROM secrets WHERE is_listed = 1").number(change.db()).await?;
+    sql!("UPDATE deployment SET most_listed = ? WHERE most_listed < ?", listed, listed).run(change.db()).await?;
     let touch = sql!(
         "UPDATE keys SET generation = ? WHERE id IN (SELECT key_id FROM secrets WHERE unlist_at <= ?)",
         generation,

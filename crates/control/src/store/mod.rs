@@ -11,6 +11,8 @@ pub mod entries;
 pub mod events;
 pub mod key_list;
 pub mod keys;
+pub mod matrix;
+pub mod page;
 pub mod proxies;
 pub mod retention;
 pub mod signals;

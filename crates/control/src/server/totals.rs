@@ -15,7 +15,7 @@ use std::ops::Range;
 const MAX_AMOUNT: u64 = 1 << 44;
 const BUSY_KEY_CANDIDATES: usize = 10;
 
-pub struct Digested {
+pub struct Totals {
     pub tally: Tally,
     pub activity: BTreeMap<i64, Activity>,
     pub events: Vec<(Option<String>, Event)>,
@@ -35,9 +35,9 @@ pub fn clean(text: &str) -> String {
     loggable(text.as_bytes(), &[])
 }
 
-impl Digested {
+impl Totals {
     pub fn of(batches: Vec<Batch<'static>>, geo: Option<&Geo>, now: i64) -> Self {
-        let mut digested = Self {
+        let mut totals = Self {
             tally: Tally::default(),
             activity: BTreeMap::new(),
             events: Vec::new(),
@@ -49,9 +49,9 @@ impl Digested {
             this_month: clock::month_of(now),
         };
         for batch in batches {
-            digested.add_batch(batch, geo);
+            totals.add_batch(batch, geo);
         }
-        digested
+        totals
     }
 
     /// A proxy whose clock runs ahead is counted as of now.

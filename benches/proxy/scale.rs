@@ -45,7 +45,7 @@ pub fn memory(lab: &mut Lab) {
 }
 
 /// Until each of the two workers gives this status. Envoy deals its connections out in turn.
-fn time_until(envoy: &Envoy, secret: &str, status: u16, start: impl FnOnce()) -> f64 {
+pub fn time_until(envoy: &Envoy, secret: &str, status: u16, start: impl FnOnce()) -> f64 {
     let mut connections = [(); 2].map(|()| Connection::open(envoy.port).unwrap());
     start();
     let started = Instant::now();
@@ -108,7 +108,7 @@ pub fn revocation(lab: &mut Lab) {
 }
 
 /// Changes a key ten times a second.
-pub fn churn(plane: &Plane, seconds: u64) {
+fn churn(plane: &Plane, seconds: u64) {
     let (key, started) = (new_key(plane), Instant::now());
     for change in 1..=seconds * 10 {
         plane.api("PUT", &key.path(), json!({"rate_limit_per_day": change}));

@@ -18,7 +18,8 @@ pub struct Rig {
     /// While set, no callout gets as far as the control plane.
     pub is_down: bool,
     pub meddler: Option<Meddler>,
-    pub held: Vec<Callout>,
+    /// Polls that are held back, and the milliseconds that each has waited.
+    pub held: Vec<(Callout, u64)>,
     /// The VM and the content of each poll.
     pub polls: Vec<(usize, Poll)>,
     pub batches: Vec<Batch<'static>>,
@@ -80,23 +81,27 @@ impl Rig {
             let new = self.sim.tick();
             let polls = new.iter().filter_map(|callout| Some((callout.vm, poll_of(&callout.request)?)));
             self.polls.extend(polls);
-            for callout in std::mem::take(&mut self.held).into_iter().chain(new) {
-                match self.answer(&callout.request) {
+            for (callout, waited) in
+                std::mem::take(&mut self.held).into_iter().chain(new.into_iter().map(|new| (new, 0)))
+            {
+                match self.answer(&callout.request, waited) {
                     Some(answer) => self.sim.answer(&callout, answer),
-                    None => self.held.push(callout),
+                    None => self.held.push((callout, waited + TICK_MS as u64)),
                 }
             }
         }
     }
 
-    fn answer(&mut self, request: &Request) -> Option<Answer> {
+    fn answer(&mut self, request: &Request, waited: u64) -> Option<Answer> {
         assert_eq!(request.headers.get("authorization").as_deref(), Some("Bearer proxy-token"));
         if self.is_down {
             return Some(Answer::Failure);
         }
         let body = match poll_of(request) {
             Some(poll)
-                if poll.wait_ms > 0 && poll.generation == self.issuer.issue.generation && self.meddler.is_none() =>
+                if poll.wait_ms > waited
+                    && poll.generation == self.issuer.issue.generation
+                    && self.meddler.is_none() =>
             {
                 return None;
             }

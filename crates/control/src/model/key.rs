@@ -110,10 +110,14 @@ impl KeySpec {
 
     /// This key with the given fields changed, checked and normalised. `null` clears a field.
     pub fn with(&self, changes: Fields, settings: &Settings, now: i64) -> Outcome<Self> {
+        self.with_stored(self.stored_fields(), changes, settings, now)
+    }
+
+    /// The same, for a caller that makes many keys from one and keeps its [`Self::stored_fields`].
+    pub fn with_stored(&self, mut fields: Fields, changes: Fields, settings: &Settings, now: i64) -> Outcome<Self> {
         let claimed_status = changes.get("status").cloned();
         let claims_revocation = changes.get("revoked_at").is_some_and(|time| !time.is_null());
         require(!claims_revocation, "revoked_at", "cannot be set; leave a revoked key out, or revoke it")?;
-        let mut fields = self.stored_fields();
         for (name, value) in changes.into_iter().filter(|(name, _)| !READ_ONLY.contains(&name.as_str())) {
             require(!(name == "is_active" && value.is_null()), &name, "expected true or false")?;
             if value.is_null() && ["name", "environment", "permissions"].contains(&name.as_str()) {

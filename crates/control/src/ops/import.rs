@@ -10,7 +10,6 @@ use crate::store::deployment;
 use crate::store::keys::{self, NewKey};
 use axum::body::Bytes;
 use keygate_core::key::KeyId;
-use keygate_core::secret::Digest;
 use serde::Serialize;
 use std::collections::HashMap;
 
@@ -28,14 +27,12 @@ pub struct ImportReport {
     pub warnings: Vec<String>,
 }
 
-#[derive(Default)]
-struct Prepared {
-    keys: Vec<NewKey>,
-    places: HashMap<Digest, String>,
-    without_expiry: usize,
-    without_limits: usize,
-    expired: usize,
-    guessable: usize,
+/// A line that passed its checks.
+struct Row {
+    key: NewKey,
+    place: String,
+    /// Which of the [`warnings`] apply.
+    doubts: [bool; 4],
 }
 
 pub fn describe(place: &str, problem: &Problem) -> String {
@@ -48,65 +45,91 @@ pub fn refusal(errors: &[String]) -> String {
     format!("nothing was imported:\n  {}{more}", errors.join("\n  "))
 }
 
-impl Prepared {
-    fn of(lines: &[u8], settings: &Settings, now: i64) -> Outcome<Self> {
-        let template = KeySpec::template(settings, now);
-        let (mut prepared, mut errors) = (Self::default(), Vec::new());
-        for (index, line) in
-            lines.split(|byte| *byte == b'\n').enumerate().filter(|(_, line)| !line.trim_ascii().is_empty())
-        {
-            if prepared.keys.len() == MAX_ROWS {
-                return Err(Problem::bad_request(format!("an import takes at most {MAX_ROWS} keys; split the file")));
-            }
+struct Reader {
+    settings: Settings,
+    template: KeySpec,
+    now: i64,
+}
+
+impl Reader {
+    /// Checking the rows is a third of a large import's work, so it runs on every core.
+    fn read_all(&self, body: &[u8]) -> Outcome<Vec<Row>> {
+        let lines = body.split(|byte| *byte == b'\n').zip(1..).filter(|(line, _)| !line.trim_ascii().is_empty());
+        let lines: Vec<_> = lines.take(MAX_ROWS + 1).collect();
+        if lines.len() > MAX_ROWS {
+            return Err(Problem::bad_request(format!("an import takes at most {MAX_ROWS} keys; split the file")));
+        }
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let shares: Vec<_> = std::thread::scope(|scope| {
+            let shares = lines.chunks(lines.len().div_ceil(cores).max(1));
+            let threads: Vec<_> = shares.map(|share| scope.spawn(|| self.read_share(share))).collect();
+            threads.into_iter().map(|thread| thread.join().expect("reading a row does not panic")).collect()
+        });
+
+        let mut places = HashMap::with_capacity(lines.len());
+        let errors = shares.iter().flatten().filter_map(|row| match row {
+            Ok(Row { key, place, .. }) => places
+                .insert(key.digest, place)
+                .map(|first| describe(place, &Problem::invalid("api_key", format!("the same secret as {first}")))),
+            Err(error) => Some(error.clone()),
+        });
+        let errors: Vec<_> = errors.take(MAX_ERRORS).collect();
+        if !errors.is_empty() {
+            return Err(Problem::bad_request(refusal(&errors)));
+        }
+        Ok(shares.into_iter().flatten().flatten().collect())
+    }
+
+    fn read_share(&self, lines: &[(&[u8], usize)]) -> Vec<Result<Row, String>> {
+        let (defaults, mut errors) = (self.template.stored_fields(), 0);
+        let rows = lines.iter().map(|(line, number)| {
             let mut fields =
                 serde_json::from_slice::<Fields>(line).map_err(|_| Problem::bad_request("expected a JSON object"));
             let given = fields.as_mut().ok().and_then(|fields| fields.remove(PLACE_FIELD));
-            let place = given
-                .and_then(|place| place.as_str().map(String::from))
-                .unwrap_or_else(|| format!("line {}", index + 1));
-            if let Err(problem) = fields.and_then(|fields| prepared.add(fields, &place, &template, settings, now)) {
-                errors.push(describe(&place, &problem));
-                if errors.len() == MAX_ERRORS {
-                    break;
-                }
+            let place =
+                given.and_then(|place| place.as_str().map(String::from)).unwrap_or_else(|| format!("line {number}"));
+            match fields.and_then(|fields| self.read_key(defaults.clone(), fields)) {
+                Ok((key, doubts)) => Ok(Row { key, place, doubts }),
+                Err(problem) => Err(describe(&place, &problem)),
             }
-        }
-        if errors.is_empty() { Ok(prepared) } else { Err(Problem::bad_request(refusal(&errors))) }
+        });
+        rows.take_while(|row| {
+            errors += usize::from(row.is_err());
+            errors <= MAX_ERRORS
+        })
+        .collect()
     }
 
-    fn add(
-        &mut self,
-        mut fields: Fields,
-        place: &str,
-        template: &KeySpec,
-        settings: &Settings,
-        now: i64,
-    ) -> Outcome<()> {
+    fn read_key(&self, defaults: Fields, mut fields: Fields) -> Outcome<(NewKey, [bool; 4])> {
         let (digest, is_guessable) = secret::take_either(&mut fields)?;
-        self.guessable += usize::from(is_guessable);
-        self.without_expiry += usize::from(!fields.contains_key("expires_at"));
-        let spec = template.with(fields, settings, now)?;
-        self.without_limits +=
-            usize::from(spec.rate_limits() == template.rate_limits() && spec.rate_limits() != [None; 4]);
+        let lacks_expiry = !fields.contains_key("expires_at");
+        let spec = self.template.with_stored(defaults, fields, &self.settings, self.now)?;
         require(spec.graphql.is_none(), "graphql", "a GraphQL key's secret is always generated")?;
-        self.expired += usize::from(spec.expiry().is_some_and(|expiry| expiry <= now));
-        if let Some(first) = self.places.insert(digest, place.into()) {
-            return Err(Problem::invalid("api_key", format!("the same secret as {first}")));
-        }
-        self.keys.push(NewKey::new(KeyId(crate::random::id()), digest, &spec, true));
-        Ok(())
+        let lacks_limits = spec.rate_limits() == self.template.rate_limits() && spec.rate_limits() != [None; 4];
+        let has_expired = spec.expiry().is_some_and(|expiry| expiry <= self.now);
+        let key = NewKey::new(KeyId(crate::random::id()), digest, &spec, true);
+        Ok((key, [lacks_expiry, lacks_limits, has_expired, is_guessable]))
     }
+}
 
-    fn warnings(&self, settings: &Settings) -> Vec<String> {
-        let lifetime = format!("keys without expires_at, which expire in {}", settings.default_lifetime);
-        let counted = [
-            (self.without_expiry, &*lifetime),
-            (self.without_limits, "keys with the default rate limits, which a busy client may exceed"),
-            (self.expired, "keys that have already expired"),
-            (self.guessable, secret::GUESSABLE),
-        ];
-        counted.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")).collect()
-    }
+fn warnings(rows: &[Row], settings: &Settings) -> Vec<String> {
+    let doubts = [
+        &format!("keys without expires_at, which expire in {}", settings.default_lifetime),
+        "keys with the default rate limits, which a busy client may exceed",
+        "keys that have already expired",
+        secret::GUESSABLE,
+    ];
+    let counts = (0..).map(|index| rows.iter().filter(|row| row.doubts[index]).count());
+    doubts.iter().zip(counts).filter(|(_, count)| *count > 0).map(|(what, count)| format!("{what}: {count}")).collect()
+}
+
+/// The same random ids, dealt in the file's order, so that rows are written in the order that they lie in memory.
+fn in_order_of_id(rows: Vec<Row>) -> Vec<NewKey> {
+    let mut ids: Vec<_> = rows.iter().map(|row| row.key.id).collect();
+    ids.sort_unstable();
+    let mut keys: Vec<_> = rows.into_iter().map(|row| row.key).collect();
+    keys.iter_mut().zip(ids).for_each(|(key, id)| key.id = id);
+    keys
 }
 
 impl Server {
@@ -114,8 +137,10 @@ impl Server {
     pub async fn import_keys(&self, who: &Token, lines: Bytes, dry_run: bool) -> Outcome<ImportReport> {
         who.require_admin()?;
         let settings = deployment::get(&mut *self.store.read().await?).await?.settings;
+        let now = crate::clock::now();
+        let reader = Reader { template: KeySpec::template(&settings, now), settings, now };
         let prepare =
-            move || Prepared::of(&lines, &settings, crate::clock::now()).map(|all| (all.warnings(&settings), all.keys));
+            move || reader.read_all(&lines).map(|rows| (warnings(&rows, &reader.settings), in_order_of_id(rows)));
         let (warnings, mut new_keys) = tokio::task::spawn_blocking(prepare)
             .await
             .map_err(|_| Problem::unavailable("the server is stopping"))??;

@@ -17,7 +17,6 @@ const OLD_SECRETS_LISTED: i64 = 10;
 /// A large import touches its indexes at random, so SQLite gets room for them while that lasts.
 const BULK_KEYS: usize = 10_000;
 const BULK_CACHE_KIB: u32 = 400_000;
-const USUAL_CACHE_KIB: u32 = 2_000;
 const SPEC_COLUMNS: &str = "name, search, owner, client, service, environment, is_active, expires_at, quota_per_day, quota_per_month, permissions, spec";
 
 pub const SELECT: &str =
@@ -110,12 +109,11 @@ pub async fn known_digests(db: &mut AnyConnection, digests: &[Digest]) -> Result
     Ok(known)
 }
 
-/// Rows go in in the order of each table's primary key, which is several times quicker for a large import.
-pub async fn insert(change: &mut Change, mut keys: Vec<NewKey>) -> Result<()> {
+/// Give the keys in the order of their ids: a large import is several times quicker in each primary key's order.
+pub async fn insert(change: &mut Change, keys: Vec<NewKey>) -> Result<()> {
     let (now, generation) = (change.now, change.generation);
     let mut secrets: Vec<_> = keys.iter().map(|key| (key.digest, key.id)).collect();
     secrets.sort_unstable();
-    keys.sort_unstable_by_key(|key| key.id);
     let into = format!("keys (id, created_at, updated_at, exhausted_until, generation, is_locked, {SPEC_COLUMNS})");
     let rows = keys.into_iter().map(|key| {
         args![key.id, now, now, 0, generation, i64::from(key.is_locked)].into_iter().chain(key.columns).collect()
@@ -131,7 +129,7 @@ pub async fn insert(change: &mut Change, mut keys: Vec<NewKey>) -> Result<()> {
     };
     let inserted = inserted.await;
     if is_bulk {
-        cache(USUAL_CACHE_KIB).run(change.db()).await?;
+        cache(super::WRITER_CACHE_KIB).run(change.db()).await?;
     }
     inserted
 }

@@ -36,6 +36,11 @@ const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migration
 const CHANNEL: &str = "keygate";
 /// `synchronous = FULL` makes a commit survive a power cut, not only a crash.
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; ";
+/// Room for one transaction of usage, which touches a page for each key in it.
+const WRITER_CACHE_KIB: u32 = 16_000;
+/// Between checkpoints such a page is written many times, and then copied to the database once.
+const CHECKPOINT_PAGES: u32 = 16_000;
+const JOURNAL_KEPT_BYTES: u32 = 80 << 20;
 /// A replica that hangs inside a change must not hold every other replica's changes up for ever.
 const POSTGRES_SETUP: &str = "SET idle_in_transaction_session_timeout = '60s'; SET jit = off;";
 
@@ -68,18 +73,26 @@ impl Store {
         let setup = if is_postgres { POSTGRES_SETUP } else { SQLITE_SETUP };
         // A pool retries a refused connection until its time is up, and then reports only that.
         sqlx::Connection::close(<sqlx::AnyConnection as sqlx::Connection>::connect(url).await?).await?;
-        let pool = |size, patience| {
+        let pool = |size, patience, setup: Arc<str>| {
             AnyPoolOptions::new()
                 .max_connections(size)
                 .acquire_timeout(Duration::from_secs(patience))
                 .test_before_acquire(is_postgres)
-                .after_connect(move |connection, _| Box::pin(async move { connection.execute(setup).await.map(drop) }))
+                .after_connect(move |connection, _| {
+                    let setup = AssertSqlSafe(setup.clone());
+                    Box::pin(async move { connection.execute(setup).await.map(drop) })
+                })
                 .connect(url)
         };
+        let sqlite_writer = format!(
+            "{setup} PRAGMA cache_size = -{WRITER_CACHE_KIB}; PRAGMA wal_autocheckpoint = {CHECKPOINT_PAGES};
+            PRAGMA journal_size_limit = {JOURNAL_KEPT_BYTES};"
+        );
         // On SQLite a change may have to wait for a whole import.
-        let writers = if is_postgres { pool(4, 10).await? } else { pool(1, 120).await? };
+        let writers =
+            if is_postgres { pool(4, 10, setup.into()).await? } else { pool(1, 120, sqlite_writer.into()).await? };
         migrate(&writers, is_postgres).await?;
-        Ok(Self { readers: pool(8, 10).await?, writers, postgres_url, changed: Arc::default() })
+        Ok(Self { readers: pool(8, 10, setup.into()).await?, writers, postgres_url, changed: Arc::default() })
     }
 
     pub async fn read(&self) -> sqlx::Result<PoolConnection<Any>> {

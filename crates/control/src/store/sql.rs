@@ -149,14 +149,23 @@ pub async fn insert_rows(
     conflict: &str,
     mut rows: impl Iterator<Item = Vec<Arg>>,
 ) -> Result<()> {
-    loop {
+    let postgres = is_postgres(connection);
+    let mut next_statement = || {
         let chunk: Vec<_> = rows.by_ref().take(ROWS_PER_INSERT).collect();
-        let Some(first) = chunk.first() else { return Ok(()) };
-        let values = vec![format!("({})", marks(first.len())); chunk.len()].join(",");
+        let values = vec![format!("({})", marks(chunk.first()?.len())); chunk.len()].join(",");
         let is_reused = chunk.len() == ROWS_PER_INSERT || chunk.len() <= 2;
         let text = format!("INSERT INTO {into} VALUES {values} {conflict}");
-        Sql { text, args: chunk.into_iter().flatten().collect(), is_reused }.run(connection).await?;
+        Some(Sql { text, args: chunk.into_iter().flatten().collect(), is_reused }.query(postgres))
+    };
+    let mut next = next_statement();
+    while let Some(statement) = next {
+        // The next one is built while the database works.
+        let (inserted, following) =
+            futures_util::future::join(statement.execute(&mut *connection), async { next_statement() }).await;
+        inserted?;
+        next = following;
     }
+    Ok(())
 }
 
 pub fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {

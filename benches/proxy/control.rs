@@ -1,6 +1,6 @@
 //! One control plane under a fleet's load.
 
-use crate::lab::{Lab, MILLION, new_key, request};
+use crate::lab::{Lab, MILLION, new_key, on_both_cores, request};
 use crate::scale::{create_and_revoke, two_workers};
 use crate::{median, millis_since, spread};
 use keygate_core::bundle::{Bundle, Poll, Tag, Update, tag};
@@ -89,24 +89,26 @@ pub fn ingest(lab: &mut Lab) {
         sent
     };
     let (started, cpu) = (Instant::now(), plane.process().cpu_nanos());
-    std::thread::scope(|scope| {
-        let senders = [0, 1, 2, 3].map(|sender| scope.spawn(move || send(sender, started)));
-        let (mut revoked, mut whole) = (Vec::new(), Vec::new());
-        while started.elapsed().as_secs() < 20 {
-            let begun = Instant::now();
-            revoked.push(create_and_revoke(plane, &envoy).1);
-            whole.push(millis_since(begun) / 2.0);
-            std::thread::sleep(Duration::from_millis(300));
-        }
-        stop.store(true, Ordering::Relaxed);
-        let events: usize = senders.into_iter().map(|sender| sender.join().unwrap()).sum();
-        let (seconds, cpu) = (started.elapsed().as_secs_f64(), (plane.process().cpu_nanos() - cpu) as f64 / 1e9);
-        println!(
-            "{:.0} events a second stored, of {EVENTS_PER_SECOND} offered, with {:.0}% of a core",
-            events as f64 / seconds,
-            cpu / seconds * 100.0
-        );
-        println!("Revoking meanwhile: {}\nA change with its API call: {}", spread(revoked), spread(whole));
+    on_both_cores(plane, || {
+        std::thread::scope(|scope| {
+            let senders = [0, 1, 2, 3].map(|sender| scope.spawn(move || send(sender, started)));
+            let (mut revoked, mut whole) = (Vec::new(), Vec::new());
+            while started.elapsed().as_secs() < 20 {
+                let begun = Instant::now();
+                revoked.push(create_and_revoke(plane, &envoy).1);
+                whole.push(millis_since(begun) / 2.0);
+                std::thread::sleep(Duration::from_millis(300));
+            }
+            stop.store(true, Ordering::Relaxed);
+            let events: usize = senders.into_iter().map(|sender| sender.join().unwrap()).sum();
+            let (seconds, cpu) = (started.elapsed().as_secs_f64(), (plane.process().cpu_nanos() - cpu) as f64 / 1e9);
+            println!(
+                "{:.0} events a second stored, of {EVENTS_PER_SECOND} offered, with {:.0}% of a core",
+                events as f64 / seconds,
+                cpu / seconds * 100.0
+            );
+            println!("Revoking meanwhile: {}\nA change with its API call: {}", spread(revoked), spread(whole));
+        })
     });
     println!("The control plane holds {:.0} MiB", plane.process().resident_mib());
 }

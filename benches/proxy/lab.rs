@@ -25,6 +25,23 @@ pub fn new_key(plane: &Plane) -> Key {
     plane.create(json!({"service": "office", "permissions": ["read_emails"], "rate_limit_per_hour": null, "rate_limit_per_day": null}))
 }
 
+const SECOND_CORE: &str = "1";
+const BOTH_CORES: &str = "0,1";
+
+fn pin(process: u32, cores: &str) {
+    let pinned = Command::new("taskset").args(["-apc", cores, &process.to_string()]).output();
+    keygate_testkit::plane::succeeded(pinned.unwrap());
+}
+
+/// For measuring the control plane itself, while Envoy's core has little to do.
+pub fn on_both_cores<T>(plane: &Plane, measure: impl FnOnce() -> T) -> T {
+    let pin_all = |cores| [std::process::id(), plane.process().id()].map(|process| pin(process, cores));
+    pin_all(BOTH_CORES);
+    let result = measure();
+    pin_all(SECOND_CORE);
+    result
+}
+
 pub struct Lab {
     pub upstream_port: u16,
     planes: BTreeMap<usize, Rc<Plane>>,
@@ -34,8 +51,7 @@ pub struct Lab {
 
 impl Lab {
     pub fn start() -> Self {
-        let pinned = Command::new("taskset").args(["-apc", "1", &std::process::id().to_string()]).output();
-        keygate_testkit::plane::succeeded(pinned.unwrap());
+        pin(std::process::id(), SECOND_CORE);
         let (folder, upstream_port) = (tempfile::tempdir().unwrap(), free_port());
         let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|name| format!("{name}_temp_path {name};"))
@@ -57,6 +73,8 @@ impl Lab {
     /// A control plane with the keys `secret(0..keys)`, each with its own name, of 1,000 clients and 8 policies.
     pub fn plane(&mut self, keys: usize) -> Rc<Plane> {
         let import = || {
+            // A server counts its cores as it starts.
+            pin(std::process::id(), BOTH_CORES);
             let plane = Plane::start();
             let row = |n: usize| {
                 format!(
@@ -72,7 +90,7 @@ impl Lab {
                 format!("name,client,service,api_key,permissions,rate_limit_per_hour,rate_limit_per_day\n{rows}"),
             );
             let started = Instant::now();
-            plane.cli(&["import", &file]);
+            on_both_cores(&plane, || plane.cli(&["import", &file]));
             let imported = started.elapsed();
             keygate_testkit::wait_until("the bundle", || plane.metric("keygate_published_secrets") == keys as u64);
             println!("({keys} keys were imported in {imported:.1?}, and published after {:.1?}.)", started.elapsed());

@@ -1,5 +1,5 @@
 //! The benchmarks, which `make bench` and `make soak` run. docs/performance.md has their method and results.
-//! They need two cores: Envoy runs on the first, and everything else on the second.
+//! They need two cores: Envoy runs on the first, and everything else on the second, except in an import and in `ingest`.
 
 mod chains;
 mod control;

@@ -63,6 +63,22 @@ fn shutdown_answers_a_waiting_proxy_and_logs_are_json() {
     assert_eq!(column(&json!(lines), "message"), ["listening", "finishing open requests", "stopped"]);
 }
 
+#[test]
+fn shutdown_ends_background_work_before_it_closes_the_database() {
+    let mut plane = Plane::start();
+    plane.kill();
+    // Enough expired events to keep upkeep busy from the start until the signal.
+    plane.sql(
+        "INSERT INTO events WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids WHERE id < 200000)
+         SELECT id, 0, 0, NULL, 'public', 200, '/', '{}' FROM ids",
+    );
+    plane.serve();
+    plane.process().signal("TERM");
+    assert!(plane.process.as_mut().unwrap().await_exit().success());
+    let log = plane.process().log();
+    assert!(log.lines().all(|line| line.contains(r#""level":"INFO""#)), "{log}");
+}
+
 /// Fills a deployment, moves it as `relocate` says, and compares all that the API shows.
 fn survives(mut plane: Plane, relocate: impl FnOnce(&mut Plane)) -> Plane {
     let key = plane.create(json!({"name": "é", "quota_per_day": 5, "users": ["alice"]}));

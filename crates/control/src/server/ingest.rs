@@ -12,6 +12,7 @@ use crate::store::{Store, activity, alerts, deployment, events, keys, sources};
 use keygate_core::usage::Batch;
 use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
 
 const ROWS_PER_TRANSACTION: usize = 1_500;
 const MAX_BATCH_ROWS: usize = 10_000;
@@ -29,9 +30,9 @@ fn rows(batch: &Batch<'_>) -> usize {
 pub struct Ingest(mpsc::Sender<Job>);
 
 impl Ingest {
-    pub fn start(store: Store, geo: Option<Geo>, ingested: Counter) -> Self {
+    pub fn start(store: Store, geo: Option<Geo>, ingested: Counter, background: &mut JoinSet<()>) -> Self {
         let (sender, mut receiver) = mpsc::channel::<Job>(QUEUE);
-        tokio::spawn(async move {
+        background.spawn(async move {
             while let Some(Job { mut batches, done }) = receiver.recv().await {
                 let mut waiting = vec![done];
                 while batches.iter().map(rows).sum::<usize>() < ROWS_PER_TRANSACTION

@@ -1,8 +1,9 @@
-//! The running control plane: its shared state, its background work, and its listener.
+//! The running control plane: its shared state, and the order in which its parts start and stop.
 
 pub mod auth;
 mod geo;
 mod ingest;
+mod listener;
 mod metrics;
 pub mod publisher;
 mod roll_call;
@@ -13,15 +14,11 @@ mod upkeep;
 use crate::alerts::delivery::Target;
 use crate::data_folder::DataFolder;
 use crate::store::Store;
-use crate::{alerts, api, dashboard, jwt};
-use anyhow::{Context, Result};
-use axum_server::tls_rustls::RustlsConfig;
-use std::net::{SocketAddr, TcpListener};
-use std::{path::PathBuf, sync::Arc, time::Duration};
-use tokio::signal::unix::{SignalKind, signal};
+use crate::{alerts, jwt};
+use anyhow::Result;
+use std::{path::PathBuf, sync::Arc};
 use tokio::sync::watch;
-
-const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
+use tokio::task::JoinSet;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -69,11 +66,9 @@ pub type App = Arc<Server>;
 pub async fn serve(options: Options) -> Result<()> {
     let targets = Target::all(options.alert_webhook.as_deref(), options.alertmanager.as_deref())?;
     let geo = options.mmdb.as_deref().map(geo::Geo::open).transpose()?;
-    let tls_files = options.tls_cert.zip(options.tls_key);
-    let tls = match &tls_files {
-        Some((cert, key)) => {
-            Some(RustlsConfig::from_pem_file(cert, key).await.context("cannot load --tls-cert and --tls-key")?)
-        }
+    let mut background = JoinSet::new();
+    let tls = match options.tls_cert.zip(options.tls_key) {
+        Some((cert, key)) => Some(listener::load_tls(cert, key, &mut background).await?),
         None => None,
     };
     let (folder, store) = options.location.open().await?;
@@ -82,9 +77,9 @@ pub async fn serve(options: Options) -> Result<()> {
     let metrics = metrics::Metrics::new();
     let app = Arc::new(Server {
         issuer: jwt::Issuer(folder.jwt_key()?),
-        publisher: publisher::Publisher::start(store.clone(), folder.clone()).await?,
-        ingest: ingest::Ingest::start(store.clone(), geo, metrics.ingested.clone()),
-        roll_call: roll_call::RollCall::start(store.clone()),
+        publisher: publisher::Publisher::start(store.clone(), folder.clone(), &mut background).await?,
+        ingest: ingest::Ingest::start(store.clone(), geo, metrics.ingested.clone(), &mut background),
+        roll_call: roll_call::RollCall::start(store.clone(), &mut background),
         throttle: auth::Throttle::default(),
         is_tls: tls.is_some(),
         stopping: watch::Sender::new(false),
@@ -92,73 +87,17 @@ pub async fn serve(options: Options) -> Result<()> {
         store,
         folder,
     });
-    tokio::spawn(app.store.clone().listen());
-    tokio::spawn(upkeep::run(app.store.clone()));
-    tokio::spawn(alerts::rules::run(app.store.clone()));
+    background.spawn(app.store.clone().listen());
+    background.spawn(upkeep::run(app.store.clone()));
+    background.spawn(alerts::rules::run(app.store.clone()));
     for target in targets {
-        tokio::spawn(alerts::delivery::run(app.store.clone(), target));
+        background.spawn(alerts::delivery::run(app.store.clone(), target));
     }
-    if let Some((config, files)) = tls.clone().zip(tls_files) {
-        tokio::spawn(reload_on_hangup(config, files));
-    }
-    listen(&app, &options.listen, tls).await?;
+    let served = listener::serve(&app, &options.listen, tls, &mut background).await;
+    // Before the database closes, or they would report it as a fault. A transaction that is cut off rolls back.
+    background.shutdown().await;
     app.store.close().await;
+    served?;
     tracing::info!("stopped");
-    Ok(())
-}
-
-async fn listen(app: &App, address: &str, tls: Option<RustlsConfig>) -> Result<()> {
-    let listener =
-        bind(address).await.with_context(|| format!("cannot listen on {address}; choose another with --listen"))?;
-    let local = listener.local_addr()?;
-    if tls.is_none() && !local.ip().is_loopback() {
-        tracing::warn!(
-            "listening beyond loopback without TLS: tokens cross the network in the clear unless a mesh encrypts them"
-        );
-    }
-    let handle = axum_server::Handle::new();
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let (stopper, stopped) = (handle.clone(), app.clone());
-    tokio::spawn(async move {
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-        tracing::info!("finishing open requests");
-        stopped.stopping.send_replace(true);
-        stopper.graceful_shutdown(Some(SHUTDOWN_GRACE));
-    });
-    tracing::info!(url = %format_args!("{}://{local}", if tls.is_some() { "https" } else { "http" }), "listening");
-
-    let router =
-        api::router().merge(dashboard::router()).method_not_allowed_fallback(api::wrong_method).fallback(api::no_route);
-    let router = router.layer(axum::middleware::map_response(api::forbid_caching));
-    let router =
-        router.layer(axum::middleware::from_fn_with_state(app.clone(), metrics::observe)).with_state(app.clone());
-    let service = router.into_make_service_with_connect_info::<SocketAddr>();
-    let server = axum_server::from_tcp(listener)?.handle(handle).acceptor(axum_server::accept::NoDelayAcceptor);
-    match tls {
-        Some(config) => {
-            server.map(|tcp| axum_server::tls_rustls::RustlsAcceptor::new(config).acceptor(tcp)).serve(service).await?
-        }
-        None => server.serve(service).await?,
-    }
-    Ok(())
-}
-
-/// With a backlog that a whole fleet can reconnect into.
-async fn bind(address: &str) -> std::io::Result<TcpListener> {
-    let address = tokio::net::lookup_host(address).await?.min().ok_or(std::io::ErrorKind::AddrNotAvailable)?;
-    let socket = if address.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(4_096)?.into_std()
-}
-
-async fn reload_on_hangup(config: RustlsConfig, (cert, key): (PathBuf, PathBuf)) -> std::io::Result<()> {
-    let mut hangups = signal(SignalKind::hangup())?;
-    while hangups.recv().await.is_some() {
-        match config.reload_from_pem_file(&cert, &key).await {
-            Ok(()) => tracing::info!("reloaded the certificate"),
-            Err(error) => tracing::error!(%error, "the old certificate stays in use"),
-        }
-    }
     Ok(())
 }

@@ -13,6 +13,7 @@ use keygate_core::secret::Digest;
 use std::collections::{BTreeMap, HashSet};
 use std::{sync::Arc, time::Duration};
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 
 /// The manifest is signed afresh this often, and a change whose notification was lost is found.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -111,10 +112,10 @@ type Published = Option<Arc<Snapshot>>;
 pub struct Publisher(watch::Receiver<Published>);
 
 impl Publisher {
-    pub async fn start(store: Store, folder: DataFolder) -> Result<Self> {
+    pub async fn start(store: Store, folder: DataFolder, background: &mut JoinSet<()>) -> Result<Self> {
         let mut last = refresh(&store, &folder, None).await?;
         let (sender, receiver) = watch::channel(Some(last.clone()));
-        tokio::spawn(async move {
+        background.spawn(async move {
             loop {
                 tokio::time::timeout(HEARTBEAT, store.changed()).await.ok();
                 let next = refresh(&store, &folder, Some(&last)).await;

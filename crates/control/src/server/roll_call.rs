@@ -5,6 +5,7 @@ use crate::store::{Store, proxies};
 use std::collections::BTreeMap;
 use std::time::Duration;
 use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 
 const QUEUE: usize = 10_000;
 const PAUSE: Duration = Duration::from_millis(50);
@@ -12,9 +13,9 @@ const PAUSE: Duration = Duration::from_millis(50);
 pub struct RollCall(mpsc::Sender<(String, (i64, Report))>);
 
 impl RollCall {
-    pub fn start(store: Store) -> Self {
+    pub fn start(store: Store, background: &mut JoinSet<()>) -> Self {
         let (sender, mut receiver) = mpsc::channel(QUEUE);
-        tokio::spawn(async move {
+        background.spawn(async move {
             let mut arrived = Vec::new();
             while receiver.recv_many(&mut arrived, QUEUE).await > 0 {
                 let reports: BTreeMap<_, _> = arrived.drain(..).collect();

@@ -116,17 +116,34 @@ impl Receipt {
 
 /// Text from a request, made fit for a log: bounded, printable, and without the given secrets or any like them.
 pub fn loggable(bytes: &[u8], secrets: &[String]) -> String {
-    // Enough beyond the cut to hold a secret that straddles it.
-    let window = MAX_TEXT_CHARS * 4 + secrets.iter().map(String::len).max().unwrap_or(0);
+    let mut secrets: Vec<_> = secrets.iter().filter(|secret| !secret.is_empty()).collect();
+    // The longest first, since one may hold another.
+    secrets.sort_unstable_by_key(|secret| std::cmp::Reverse(secret.len()));
+    // Enough beyond the cut to hold a secret that straddles it, with each byte spelled as `%25XX`.
+    let window = MAX_TEXT_CHARS * 4 + secrets.first().map_or(0, |longest| longest.len() * 5);
     let mut text = String::from_utf8_lossy(bytes.get(..window).unwrap_or(bytes)).into_owned();
-    for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
-        if percent_encoding::percent_decode_str(&text).decode_utf8_lossy().contains(secret) && !text.contains(secret) {
-            text = percent_encoding::percent_decode_str(&text).decode_utf8_lossy().into_owned();
-        }
-        text = blank(&text, secret);
+    for secret in secrets {
+        text = in_every_spelling(&text, |text| blank(text, secret));
     }
     let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
-    redact(&text).chars().take(MAX_TEXT_CHARS).map(printable).collect()
+    in_every_spelling(&text, redact).chars().take(MAX_TEXT_CHARS).map(printable).collect()
+}
+
+/// Scrubs the text as sent, and percent-decoded once and twice. It is left decoded only if that showed a secret.
+fn in_every_spelling(text: &str, scrub: impl Fn(&str) -> String) -> String {
+    let mut shown = scrub(text);
+    if !shown.contains('%') {
+        return shown;
+    }
+    let mut decoded = shown.clone();
+    for _ in 0..2 {
+        let unscrubbed = percent_encoding::percent_decode_str(&decoded).decode_utf8_lossy().into_owned();
+        decoded = scrub(&unscrubbed);
+        if decoded != unscrubbed {
+            shown.clone_from(&decoded);
+        }
+    }
+    shown
 }
 
 /// A short secret is blanked only as a whole word: blanking every `x` would garble the text.

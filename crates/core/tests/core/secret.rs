@@ -16,6 +16,17 @@ fn a_short_secret_is_blanked_as_a_word() {
 }
 
 #[crate::test]
+fn every_spelling_of_a_secret_is_blanked() {
+    let imported = ["old/secret+1".into(), "old/secret+1/and-more".into()];
+    let shown = |text: &str| loggable(text.as_bytes(), &imported).replace(keygate_core::secret::REDACTED, "*");
+    assert_eq!(shown("/old/secret+1/old%2Fsecret%2B1/old%252Fsecret%252B1"), "/*/*/*");
+    assert_eq!(shown("/old/secret+1/and-more"), "/*");
+    let unsent = Secret::generate("kg", "prod", &[7; 32]);
+    assert_eq!(shown(&format!("/{}", unsent.expose().replace('_', "%5F"))), "/kg_prod_*");
+    assert_eq!(shown("/caf%C3%A9/100%2525"), "/caf%C3%A9/100%2525", "other text stays as it was sent");
+}
+
+#[crate::test]
 fn durations_read_as_people_write_them() {
     let read = |text: &str| text.parse::<Seconds>().ok().map(|seconds| seconds.0);
     assert_eq!(["45", "5m", "90d", "2w"].map(read), [45, 300, 7_776_000, 1_209_600].map(Some));

@@ -15,8 +15,8 @@ pub struct Demand {
     pub max_age_ms: Option<u64>,
 }
 
-/// When it was last renewed, and a demand's fields.
-type Row = (u64, Vec<PublicKey>, Option<u64>);
+/// When it was last renewed, and a demand's fields. Keys are bytes, since parsing one costs a curve operation.
+type Row = (u64, Vec<[u8; 32]>, Option<u64>);
 
 pub struct Demands {
     shared: Shared,
@@ -41,14 +41,15 @@ impl Demands {
         let mut strictest = self.mine.clone();
         let rows = self.shared.update(RECORD, |stored| {
             let mut rows: Vec<Row> = stored.and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_default();
-            let Demand { trusted, max_age_ms } = self.mine.clone();
+            let trusted: Vec<_> = self.mine.trusted.iter().map(|key| key.0).collect();
+            let max_age_ms = self.mine.max_age_ms;
             rows.retain(|row| row.0.abs_diff(now.millis()) < LAPSE_MS && (&row.1, row.2) != (&trusted, max_age_ms));
             rows.push((now.millis(), trusted, max_age_ms));
             (serde_json::to_vec(&rows).ok(), rows)
         });
         let Ok(rows) = rows else { return false };
         for (_, trusted, max_age_ms) in rows {
-            strictest.trusted.retain(|key| trusted.contains(key));
+            strictest.trusted.retain(|key| trusted.contains(&key.0));
             strictest.max_age_ms = strictest.max_age_ms.into_iter().chain(max_age_ms).min();
         }
         std::mem::replace(&mut self.strictest, strictest) != self.strictest

@@ -105,7 +105,8 @@ impl<'a> Verdict<'a> {
             return Err(Denial::KeysUnavailable);
         }
         let key = key?;
-        self.user = named_users(config, request).next().filter(|user| !user.is_empty());
+        let mut users = named_users(config, request).peekable();
+        self.user = users.peek().copied().filter(|user| !user.is_empty());
         let policy = valid_policy(&key, config, now)?;
         if policy.rules.service.is_some() && policy.rules.service != config.service {
             return Err(Denial::ServiceNotAllowed);
@@ -116,7 +117,7 @@ impl<'a> Verdict<'a> {
         for (index, route) in routes() {
             check_route(policy, route).inspect_err(|_| self.route = Some(index))?;
         }
-        self.check_user(policy, config, request)?;
+        self.check_user(policy, users)?;
 
         let signed = routes().any(|(_, route)| route.signed);
         let digest = signed.then(|| signature::verify(request, policy, config, now)).transpose()?;
@@ -130,8 +131,7 @@ impl<'a> Verdict<'a> {
         Ok(Grant::Key { body, fill_query: graphql == Some(graphql::Carrier::AbsentFromUrl) })
     }
 
-    fn check_user(&self, policy: &Policy, config: &Config, request: &Request<'a>) -> Result<(), Denial> {
-        let mut named = named_users(config, request);
+    fn check_user(&self, policy: &Policy, mut named: impl Iterator<Item = &'a [u8]>) -> Result<(), Denial> {
         let first = named.next();
         if policy.rules.role.is_some() && first.is_some() {
             return Err(Denial::UserNotAllowed("a key with a role acts as nobody"));

@@ -11,7 +11,7 @@ pub const REDACTED: &str = "[redacted]";
 
 /// A key or token. It prints as redacted; [`Secret::expose`] is the only way to its text.
 #[derive(Clone, PartialEq, Eq, Deserialize)]
-#[cfg_attr(feature = "describe", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "describe", derive(schemars::JsonSchema), schemars(description = "A key or token."))]
 #[serde(transparent)]
 pub struct Secret(String);
 

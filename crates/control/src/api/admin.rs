@@ -82,8 +82,7 @@ async fn change_settings(
 /// The public keys of bundles.
 #[utoipa::path(get, path = "/signing-keys", tag = "operations", responses((status = 200, body = SigningKeys)))]
 async fn signing_keys(State(app): State<App>, Manager(who): Manager) -> Outcome<Json<SigningKeys>> {
-    who.require_admin()?;
-    app.signing_keys().await.map(Json)
+    app.signing_keys(&who).await.map(Json)
 }
 
 #[derive(Deserialize, ToSchema)]

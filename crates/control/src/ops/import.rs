@@ -31,8 +31,15 @@ pub struct ImportReport {
 struct Row {
     key: NewKey,
     place: String,
-    /// Which of the [`warnings`] apply.
-    doubts: [bool; 4],
+    doubts: Doubts,
+}
+
+/// What is allowed in a key, but earns a warning.
+struct Doubts {
+    lacks_expiry: bool,
+    lacks_limits: bool,
+    has_expired: bool,
+    is_guessable: bool,
 }
 
 pub fn describe(place: &str, problem: &Problem) -> String {
@@ -100,7 +107,7 @@ impl Reader {
         .collect()
     }
 
-    fn read_key(&self, defaults: Fields, mut fields: Fields) -> Outcome<(NewKey, [bool; 4])> {
+    fn read_key(&self, defaults: Fields, mut fields: Fields) -> Outcome<(NewKey, Doubts)> {
         let (digest, is_guessable) = secret::take_either(&mut fields)?;
         let lacks_expiry = !fields.contains_key("expires_at");
         let spec = self.template.with_stored(defaults, fields, &self.settings, self.now)?;
@@ -108,19 +115,23 @@ impl Reader {
         let lacks_limits = spec.rate_limits() == self.template.rate_limits() && spec.rate_limits() != [None; 4];
         let has_expired = spec.expiry().is_some_and(|expiry| expiry <= self.now);
         let key = NewKey::new(KeyId(crate::random::id()), digest, &spec, true);
-        Ok((key, [lacks_expiry, lacks_limits, has_expired, is_guessable]))
+        Ok((key, Doubts { lacks_expiry, lacks_limits, has_expired, is_guessable }))
     }
 }
 
 fn warnings(rows: &[Row], settings: &Settings) -> Vec<String> {
-    let doubts = [
-        &format!("keys without expires_at, which expire in {}", settings.default_lifetime),
-        "keys with the default rate limits, which a busy client may exceed",
-        "keys that have already expired",
-        secret::GUESSABLE,
+    let warn = |applies: fn(&Doubts) -> bool, what: &str| {
+        let count = rows.iter().filter(|row| applies(&row.doubts)).count();
+        (count > 0).then(|| format!("{what}: {count}"))
+    };
+    let without_expiry = format!("keys without expires_at, which expire in {}", settings.default_lifetime);
+    let warnings = [
+        warn(|key| key.lacks_expiry, &without_expiry),
+        warn(|key| key.lacks_limits, "keys with the default rate limits, which a busy client may exceed"),
+        warn(|key| key.has_expired, "keys that have already expired"),
+        warn(|key| key.is_guessable, secret::GUESSABLE),
     ];
-    let counts = (0..).map(|index| rows.iter().filter(|row| row.doubts[index]).count());
-    doubts.iter().zip(counts).filter(|(_, count)| *count > 0).map(|(what, count)| format!("{what}: {count}")).collect()
+    warnings.into_iter().flatten().collect()
 }
 
 /// The same random ids, dealt in the file's order, so that rows are written in the order that they lie in memory.

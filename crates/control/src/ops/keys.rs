@@ -127,7 +127,7 @@ impl Server {
         if new != (KeySpec { is_active: old.is_active && new.is_active, ..labels }) {
             who.check_grant(&new, change.now)?;
         }
-        let was_locked = keys::is_locked(change.db(), id).await?;
+        let was_locked = !old.is_active && keys::is_locked(change.db(), id).await?;
         if was_locked && new.is_active && who.scope().is_some() {
             let message = "is_active: an admin disabled this key, so only an admin can enable it";
             return Err(Problem::forbidden(message).at("is_active"));

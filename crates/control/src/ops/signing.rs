@@ -19,7 +19,8 @@ pub struct SigningKeys {
 }
 
 impl Server {
-    pub async fn signing_keys(&self) -> Outcome<SigningKeys> {
+    pub async fn signing_keys(&self, who: &Token) -> Outcome<SigningKeys> {
+        who.require_admin()?;
         let keys = self.folder.bundle_keys().map_err(|error| {
             tracing::error!(error = format!("{error:#}"), "cannot read the signing keys");
             Problem::unavailable("the signing keys cannot be read; the server's log has the cause")
@@ -30,7 +31,7 @@ impl Server {
 
     pub async fn activate_signing_key(&self, who: &Token, key: PublicKey, force: bool) -> Outcome<SigningKeys> {
         who.require_admin()?;
-        let before = self.signing_keys().await?;
+        let before = self.signing_keys(who).await?;
         if !before.public_keys.contains(&key) {
             return Err(Problem::invalid(
                 "public_key",

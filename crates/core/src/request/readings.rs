@@ -34,12 +34,11 @@ impl<'a> Readings<'a> {
             return Ok(plain);
         }
         let paths = paths(request, config.allow_encoded_slashes).map_err(Denial::InvalidPath)?;
-        let (aliases, fragments) = lookalikes(&paths).map_err(Denial::InvalidPath)?;
+        let (aliases, fragments) = aliases_and_fragments(&paths).map_err(Denial::InvalidPath)?;
         let mut methods = methods(request).map_err(Denial::InvalidRequest)?;
         let named_methods = methods.len();
-        // Whatever the content type: Rack takes a POST without one for a form, and Laravel reads JSON too.
-        for method in BODY_METHODS.into_iter().filter(|_| config.body_method_override && request.method == b"POST") {
-            add(&mut methods, method.into(), MAX_ALTERNATIVES).map_err(Denial::InvalidRequest)?;
+        if config.body_method_override {
+            add_body_methods(&mut methods, request).map_err(Denial::InvalidRequest)?;
         }
         Ok(Self {
             aliases: aliases.into_iter().map(Cow::Owned).collect(),
@@ -99,7 +98,7 @@ fn paths<'a>(request: &Request<'a>, allow_encoded_slashes: bool) -> Result<Vec<C
     Ok(found)
 }
 
-fn lookalikes(paths: &[Cow<'_, str>]) -> Result<(Vec<String>, Vec<path::Fragment>), &'static str> {
+fn aliases_and_fragments(paths: &[Cow<'_, str>]) -> Result<(Vec<String>, Vec<path::Fragment>), &'static str> {
     let (mut aliases, mut fragments) = (Vec::new(), Vec::new());
     for path in paths {
         path::aliases(path).into_iter().try_for_each(|alias| add(&mut aliases, alias, usize::MAX))?;
@@ -150,6 +149,14 @@ fn methods<'a>(request: &Request<'a>) -> Result<Vec<Cow<'a, str>>, &'static str>
         add_overrides(&parameter.value())?;
     }
     Ok(found)
+}
+
+/// Whatever the content type: Rack takes a POST without one for a form, and Laravel reads JSON too.
+fn add_body_methods(found: &mut Vec<Cow<'_, str>>, request: &Request<'_>) -> Result<(), &'static str> {
+    if request.method != b"POST" {
+        return Ok(());
+    }
+    BODY_METHODS.into_iter().try_for_each(|method| add(found, method.into(), MAX_ALTERNATIVES))
 }
 
 fn hosts(request: &Request<'_>) -> Result<Vec<String>, &'static str> {

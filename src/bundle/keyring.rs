@@ -50,7 +50,8 @@ impl Keyring {
 
     /// Called for each request as well as on the tick, because a busy worker's tick can be late.
     pub fn refresh(&mut self, now: Time) {
-        if !self.refresh.lap(now) {
+        // Without a bundle it looks every time, so that one worker's answer to a readiness probe holds for all.
+        if !self.refresh.lap(now) && self.usable {
             return;
         }
         // A worker that cannot tell whether a key was revoked must not carry on from its cache.

@@ -25,6 +25,18 @@ fn one_vm_fetches_and_every_worker_has_a_change_within_two_ticks() {
 }
 
 #[test]
+fn when_one_worker_is_ready_all_are() {
+    on_both_hosts(|mut rig| {
+        let key = rig.issuer.add(json!({}));
+        let poll = rig.sim.tick().remove(0);
+        rig.expect(&key, 503);
+        rig.sim.answer(&poll, Answer::Reply(Reply::new(200, rig.issuer.whole())));
+        // The clock stands still, so no worker is due to look again.
+        rig.expect(&key, 200);
+    });
+}
+
+#[test]
 fn a_bad_answer_of_any_kind_leaves_the_last_good_bundle_serving() {
     on_both_hosts(|mut rig| {
         let revoked = rig.key(json!({}));

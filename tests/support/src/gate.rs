@@ -103,11 +103,8 @@ impl Proxy {
         proxy
     }
 
-    /// Several times over, since each worker finds the first bundle by itself.
     pub fn await_ready(&self) {
-        wait_until("the filter to be ready", || {
-            (0..4).all(|_| self.send(Request::get("/keygate/ready")).status == 200)
-        });
+        wait_until("the filter to be ready", || self.send(Request::get("/keygate/ready")).status == 200);
     }
 
     pub fn port(&self) -> u16 {

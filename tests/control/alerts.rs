@@ -41,7 +41,8 @@ fn each_kind_of_trouble_raises_one_alert_until_it_is_acknowledged() {
     let plane = Plane::start();
     plane.cli(&["settings", "set", "alert_expiry_within=1h", "alert_proxy_behind=1s"]);
     let key = plane.create(json!({"name": "suspect"}));
-    plane.create(json!({"expires_at": in_seconds(3_603)}));
+    let expiring = plane.create(json!({"expires_at": in_seconds(1_800)}));
+    plane.sql(&format!("UPDATE keys SET created_at = created_at - 86400 WHERE id = {}", expiring.number() as i64));
     plane.report(json!({"counters": history(&key, 10), "events": [event(&key, 7_000, json!({"address": "192.0.2.1", "country": "DE"}))]}));
     let trouble = || {
         let counters = [
@@ -138,6 +139,19 @@ fn a_webhook_gets_an_alert_after_failing_and_a_restart_and_its_url_stays_secret(
     plane.cli(&["alerts", "ack", "1"]);
     assert_eq!(delivered(2)["status"], "acknowledged");
     assert!(!plane.everything_stored().contains("hush"));
+}
+
+#[test]
+fn an_acknowledgement_during_a_delivery_is_sent_next() {
+    let receiver = Upstream::start();
+    let relay = Relay::start(receiver.port);
+    relay.set(Fault::Slow(std::time::Duration::from_secs(2)));
+    let plane = Plane::start_with(&["--alertmanager", &format!("http://127.0.0.1:{}", relay.port)]);
+    plane.report(json!({"counters": [counter(Some(&plane.create(json!({}))), 0, "revoked_key", 401, 1)]}));
+    wait_until("the alert", || !receiver.seen().is_empty());
+    let acknowledged = plane.cli_json(&["alerts", "ack", "1"]);
+    let end = wait_for("its end", || serde_json::from_str::<Value>(&receiver.seen().get(1)?.text()).ok());
+    assert_eq!(end[0]["endsAt"], acknowledged["acknowledged_at"]);
 }
 
 #[test]

@@ -11,6 +11,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 const PERIOD: Duration = Duration::from_secs(3);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const WINDOW: i64 = 5 * MINUTE;
 /// A large service always sees some failures, so a burst must also stand out from the last hour.
 const FAILURE_FACTOR: i64 = 3;
@@ -25,8 +26,8 @@ pub async fn run(store: Store) {
         if let Err(error) = evaluate(&store, &mut generations).await {
             tracing::warn!(%error, "cannot evaluate alerts");
         }
-        // With very many active keys a pass gets slow; it never takes more than a twentieth of the time.
-        tokio::time::sleep(PERIOD.max(started.elapsed() * 20)).await;
+        // With very many active keys a pass gets slow, and yields more. A long pause would miss a whole window.
+        tokio::time::sleep((started.elapsed() * 20).clamp(PERIOD, LONGEST_PAUSE)).await;
     }
 }
 

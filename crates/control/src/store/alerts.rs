@@ -140,5 +140,11 @@ pub async fn settle(db: &mut AnyConnection, alert: &Alert, target: &str, next: N
         Next::Retry(due_at) => sql!("UPDATE alert_deliveries SET due_at = ?", due_at),
         Next::Repeat(due_at) => sql!("UPDATE alert_deliveries SET due_at = ?, attempts = 0", due_at),
     };
-    update.then(sql!("WHERE alert_id = ? AND target = ?", alert.id, target)).run(db).await.map(drop)
+    let this_delivery = || sql!("WHERE alert_id = ? AND target = ?", alert.id, target);
+    update.then(this_delivery()).run(db).await?;
+    // An acknowledgement that came during the attempt is due at once. Read only now, with the row locked.
+    if find(db, alert.id).await?.is_some_and(|latest| stage(&latest) > stage(alert)) {
+        sql!("UPDATE alert_deliveries SET due_at = 0").then(this_delivery()).run(db).await?;
+    }
+    Ok(())
 }

@@ -69,11 +69,8 @@ fn during_a_grace_both_secrets_work_and_share_one_bucket() {
 fn without_the_control_plane_keys_work_and_expire_and_usage_waits() {
     let mut gate = Gate::start(json!({}));
     let lasting = gate.key(unlimited());
-    let expiry = unix_now() + 5;
-    let expiring = gate.key(keygate_testkit::merged(
-        unlimited(),
-        &json!({"expires_at": jiff::Timestamp::from_second(expiry as i64).unwrap()}),
-    ));
+    let (expiring, expiry) = (gate.key(unlimited()), unix_now() + 5);
+    gate.update(&expiring, json!({"expires_at": jiff::Timestamp::from_second(expiry as i64).unwrap()}));
     gate.plane.kill();
     let mut sent = 0;
     wait_until("the key to expire", || {
@@ -98,14 +95,11 @@ fn without_the_control_plane_keys_work_and_expire_and_usage_waits() {
 fn max_bundle_age_refuses_only_while_the_control_plane_is_away() {
     let mut gate = Gate::start(json!({"max_bundle_age": "4s"}));
     let (key, started) = (gate.key(unlimited()), unix_now());
-    wait_until("more than the age to pass", || {
-        gate.send(call(&key)).passed().method == "GET" && unix_now() > started + 5
-    });
+    wait_until("the bundle to be renewed", || unix_now() > started + 5 && gate.send(call(&key)).status == 200);
     gate.plane.kill();
     wait_until("the bundle to go stale", || gate.send(call(&key)).status == 503);
     gate.plane.serve();
-    gate.proxy.await_ready();
-    gate.send(call(&key)).passed();
+    wait_until("the bundle to be fresh again", || gate.send(call(&key)).status == 200);
 }
 
 #[test]

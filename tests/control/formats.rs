@@ -17,6 +17,8 @@ fn the_database_and_the_bundle_of_version_1_open_whole() {
     }
     [plane.admin_token, plane.proxy_token] =
         ["admin_token", "proxy_token"].map(|name| expected[name].as_str().unwrap().into());
+    // Or, 30 days after the fixture was made, upkeep would unlist its dead secrets and so raise their generations.
+    plane.sql("UPDATE secrets SET unlist_at = 7258118400 WHERE unlist_at IS NOT NULL");
     plane.database_url = chosen_database();
     plane.serve();
     for (path, stored) in expected["answers"].as_object().unwrap() {

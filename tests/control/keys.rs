@@ -1,5 +1,5 @@
 use crate::{column, counter, in_seconds};
-use keygate_testkit::{Key, Plane, Value, example, json, merged, unix_now, wait_until};
+use keygate_testkit::{Key, Plane, Value, example, json, merged, unix_now};
 
 #[test]
 fn a_new_key_has_safe_defaults_and_shows_its_secret_once() {
@@ -174,9 +174,10 @@ fn lists_search_filter_and_page() {
     ];
     table.iter().for_each(|(flags, expected)| assert_eq!(names(flags), *expected, "{flags:?}"));
     assert!(names(&["--old"]).is_empty());
-    wait_until("the keys to age", || names(&["--old", "3s"]).len() == 3);
+    plane.sql("UPDATE keys SET created_at = created_at - 7200; UPDATE secrets SET created_at = created_at - 7200");
+    assert_eq!(names(&["--old", "1h"]).len(), 3);
     plane.cli(&["key", "rotate", &rotated.id]);
-    assert_eq!(names(&["--old", "3s"]), ["a_b", "Über 100%"]);
+    assert_eq!(names(&["--old", "1h"]), ["a_b", "Über 100%"]);
 
     let pages = [0, 2, 4].map(|offset| plane.get(&format!("/api-keys?limit=2&offset={offset}")));
     assert!(pages.iter().all(|page| page["total"] == 3));

@@ -27,15 +27,13 @@ fn under_load(disturb: impl FnOnce(&mut Scene)) {
     let mut bootstrap = bootstrap(&plane, json!({}));
     bootstrap.set_control_plane_ports(&[relay.port]);
     let mut scene = Scene { envoy: bootstrap.start(&plane).ready(), plane, relay, old_bundle };
-    await_status(&scene.envoy, &call(&good), 200);
-    let earlier = 4;
     let [allowed, refused] = [&good, &revoked].map(|key| Load::start(scene.envoy.port, call(key)));
     disturb(&mut scene);
     scene.relay.set(Fault::None);
     scene.plane.revoke(&last);
     await_status(&scene.envoy, &call(&last), 401);
     let (allowed, refused) = (allowed.all_were(200), refused.all_were(401));
-    assert_eq!(scene.plane.await_usage(&good, earlier + allowed)["success_requests"], earlier + allowed);
+    assert_eq!(scene.plane.await_usage(&good, allowed)["success_requests"], allowed);
     scene.plane.await_usage(&revoked, refused);
     scene.envoy.assert_no_panic();
 }
@@ -116,14 +114,19 @@ fn a_bundle_is_cut_altered_foreign_or_older() {
     under_load(|scene| {
         let [foreign, older] =
             [Issuer::new(9).whole(), scene.old_bundle.clone()].map(|bundle| Fault::Answer(Reply::new(200, bundle)));
-        for fault in [Fault::Cut, Fault::CutSilently, Fault::FlipByte, foreign, older] {
+        let faults = [
+            (Fault::Cut, None),
+            (Fault::FlipByte, None),
+            (Fault::CutSilently, Some("cut short")),
+            (foreign, Some("not among the trusted")),
+            (older, Some("older than")),
+        ];
+        for (fault, cause) in faults {
             let key = scene.suffer(fault);
+            if let Some(cause) = cause {
+                wait_until("the log to name the cause", || scene.envoy.process.log().contains(cause));
+            }
             assert_eq!(scene.envoy.send(call(&key)).status, 401, "a spoiled bundle was applied");
         }
-        wait_until("the log to name the causes", || {
-            ["older than", "not among the trusted", "cut short"]
-                .iter()
-                .all(|cause| scene.envoy.process.log().contains(cause))
-        });
     });
 }

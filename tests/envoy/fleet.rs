@@ -1,10 +1,11 @@
 //! More than one proxy, filter or control plane.
 
-use crate::{await_status, bootstrap, call};
+use crate::{WORKER_LAG, await_status, bootstrap, call};
 use keygate_testkit::gate::unlimited;
 use keygate_testkit::load::Load;
 use keygate_testkit::plane::{chosen_database, postgres_database};
 use keygate_testkit::{Key, Plane, Request, http, json, merged, wait_until};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 #[test]
@@ -37,6 +38,7 @@ fn two_filters_with_different_control_planes_keep_apart_in_one_envoy() {
 
 #[test]
 fn a_quota_holds_across_two_envoys_until_it_is_raised() {
+    keygate_testkit::keep_clear_of_midnight();
     let plane = Plane::start();
     let key = plane.create(merged(unlimited(), &json!({"quota_per_day": 10, "quota_per_month": 1000})));
     let envoys = [(); 2].map(|()| bootstrap(&plane, json!({})).start(&plane).ready());
@@ -106,35 +108,40 @@ fn killing_one_of_two_replicas_loses_no_acknowledged_change_and_no_proxy_goes_ba
     let load = Load::start(envoy.port, call(&busy));
 
     let (stop, authorization) = (AtomicBool::new(false), format!("Bearer {}", first.admin_token));
-    // Creates keys and revokes every other one, noting only what was acknowledged.
-    let write = |port: u16| {
+    // The generation of each acknowledged change, its key, and the status that the key must get from then on.
+    let acknowledged = Mutex::new(Vec::<(u64, Key, u16)>::new());
+    // Creates keys, and revokes every other one.
+    let write = |port: u16| -> Option<()> {
         let send = |request: Request| {
-            http::send(port, &request.header("authorization", &authorization)).ok().filter(|reply| reply.status < 300)
+            let reply = http::send(port, &request.header("authorization", &authorization)).ok()?;
+            (reply.status < 300).then(|| reply.json())
         };
-        let mut expected = Vec::new();
-        while let Some(reply) =
-            send(Request::post("/api-keys").json(json!({"name": "written"}))).filter(|_| !stop.load(Ordering::SeqCst))
-        {
-            let key = Key::from(reply.json());
-            if expected.len().is_multiple_of(2) {
-                expected.push((key, 200));
-            } else if send(Request::new("DELETE", &key.path())).is_some() {
-                expected.push((key, 401));
-            }
+        for status in [200, 401].into_iter().cycle().take_while(|_| !stop.load(Ordering::SeqCst)) {
+            let key = Key::from(send(Request::post("/api-keys").json(json!({"name": "written"})))?);
+            let last = if status == 200 { key.json.clone() } else { send(Request::new("DELETE", &key.path()))? };
+            acknowledged.lock().unwrap().push((last["generation"].as_u64().unwrap(), key, status));
         }
-        expected
+        Some(())
     };
-    let expected: Vec<_> = std::thread::scope(|scope| {
-        let writers = [first.port, first.port, second.port, second.port].map(|port| scope.spawn(move || write(port)));
-        let mut served = Vec::new();
-        let mut watch_until = |changes: usize| {
-            wait_until("the proxy to follow", || {
-                served.push(envoy.stat("keygate_bundle_generation"));
-                served.dedup();
-                assert!(served.is_sorted(), "{served:?}");
-                served.len() >= changes
-            });
-        };
+    // The newest change that the proxy has ever shown must still hold.
+    let (mut highest, mut checked) = (0, std::collections::BTreeSet::new());
+    let mut watch_until = |changes: usize| {
+        wait_until("the proxy to follow", || {
+            highest = envoy.stat("keygate_bundle_generation").max(highest);
+            std::thread::sleep(WORKER_LAG);
+            let known = acknowledged.lock().unwrap().clone();
+            let applied = known.into_iter().filter(|(generation, ..)| *generation <= highest);
+            if let Some((generation, key, status)) = applied.max_by_key(|(generation, ..)| *generation) {
+                assert_eq!(envoy.send(call(&key)).status, status, "the proxy went back from {highest}");
+                checked.insert(generation);
+            }
+            checked.len() >= changes
+        });
+    };
+    std::thread::scope(|scope| {
+        for port in [first.port, first.port, second.port, second.port] {
+            scope.spawn(move || write(port));
+        }
         let watched = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             watch_until(6);
             first.kill();
@@ -142,12 +149,10 @@ fn killing_one_of_two_replicas_loses_no_acknowledged_change_and_no_proxy_goes_ba
         }));
         stop.store(true, Ordering::SeqCst);
         watched.unwrap();
-        writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
     });
     second.await_proxies(1);
-    assert!(expected.len() > 10);
-    for (key, status) in &expected {
-        assert_eq!(envoy.send(call(key)).status, *status);
+    for (_, key, status) in acknowledged.into_inner().unwrap() {
+        assert_eq!(envoy.send(call(&key)).status, status);
     }
     second.await_usage(&busy, load.all_were(200));
 }

@@ -5,7 +5,6 @@ use keygate_testkit::load::Load;
 use keygate_testkit::relay::{Fault, Relay};
 use keygate_testkit::upstream::Upstream;
 use keygate_testkit::{Plane, Request, json, wait_until};
-use std::time::Duration;
 
 /// Envoy with its filter in a file that it watches (ECDS).
 struct Reloadable {
@@ -73,6 +72,7 @@ fn buckets_and_unsent_usage_survive_a_reload_and_a_module_swap() {
     plane.serve();
     plane.await_usage(&busy, load.all_were(200));
     plane.await_usage(&limited, 4);
+    plane.await_proxies(1);
     assert_eq!(plane.get("/proxies")["proxies"].as_array().unwrap().len(), 1);
     proxy.envoy.assert_no_panic();
 }
@@ -90,11 +90,9 @@ fn the_fetching_vm_goes_in_the_middle_of_an_update() {
     // About 14 MB, which takes three answers.
     let permissions = |n: usize| (0..60).map(|i| format!("{n}-{i}-{}", "p".repeat(180))).collect::<Vec<_>>().join(" ");
     let rows: String = (0..1_200).map(|n| format!("large-{n},large-secret-{n},{}\n", permissions(n))).collect();
-    let sent = || plane.metric("keygate_bundle_sent_bytes_total");
-    relay.set(Fault::Slow(Duration::from_secs(2)));
+    relay.set(Fault::HangAfterBytes(11 << 20));
     plane.cli(&["import", &plane.file("large.csv", format!("name,api_key,permissions\n{rows}"))]);
-    wait_until("the second answer to be on its way", || sent() > 11 << 20);
-    relay.set(Fault::Hang);
+    wait_until("an answer to hang", || relay.spoiled() > 0);
     proxy.swap_module(&plane, 1);
     let samples = || (0..1_200).step_by(60).map(|n| Request::get("/").header("x-api-key", format!("large-secret-{n}")));
     assert!(samples().all(|request| proxy.envoy.send(request).status == 401), "part of the update was applied");

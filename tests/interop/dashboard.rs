@@ -11,11 +11,13 @@ fn the_main_flows_work_in_a_browser() {
     let rows: String = (0..60).map(|n| format!("bulk-{n},bulk-secret-{n}\n")).collect();
     gate.plane.cli(&["import", &gate.plane.file("bulk.csv", format!("name,api_key\n{rows}"))]);
     gate.plane.await_logs(&hostile.path(), 1);
+    let member = gate.plane.member("alice", json!({"permissions": ["read"]}));
+    gate.settle();
     let input = json!({
         "url": gate.plane.url(),
         "proxy": format!("http://127.0.0.1:{}", gate.proxy.port()),
         "admin": gate.plane.admin_token,
-        "member": gate.plane.member("alice", json!({"permissions": ["read"]})),
+        "member": member,
         "hostile": {"id": hostile.id, "markup": markup},
     });
     assert_eq!(

@@ -37,7 +37,7 @@ async fn post(gate: &Gate, call: Call<'_>) -> (u16, HeaderMap) {
 
 #[test]
 fn grpc_callers_get_grpc_statuses() {
-    let mut gate = Gate::start(json!({"routes": [{"path": "/shop.Orders/*"}], "max_bundle_age": 3}));
+    let gate = Gate::start(json!({"routes": [{"path": "/shop.Orders/*"}]}));
     let key = gate.key(json!({"rate_limit_per_day": 1}));
     let status = |gate: &Gate, path, key| {
         let (status, headers) =
@@ -53,6 +53,7 @@ fn grpc_callers_get_grpc_statuses() {
         ("/a/%2e%2e/b", &key.secret),
     ];
     assert_eq!(calls.map(|(path, key)| status(&gate, path, key)), [None, Some(8), Some(16), Some(7), Some(3)]);
+    let mut gate = Gate::start(json!({"max_bundle_age": 3}));
     gate.plane.kill();
     wait_for("the bundle to go stale", || status(&gate, "/shop.Orders/List", "x").filter(|code| *code == 14));
 }

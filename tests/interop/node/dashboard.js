@@ -6,7 +6,11 @@ import { input, report } from "./input.js";
 /** @typedef {import("playwright-core").Page} Page */
 
 /** @type {(page: Page, name: string) => Promise<void>} */
-const press = (page, name) => page.locator("button, a").getByText(name, { exact: true }).first().click();
+async function press(page, name) {
+  await page.locator("button, a").getByText(name, { exact: true }).first().click();
+  // The next page's script must have run before its buttons are pressed.
+  await page.waitForLoadState();
+}
 
 /** @type {(page: Page, name: string) => Promise<void>} */
 const heading = (page, name) => page.getByRole("heading", { level: 1, name, exact: true }).waitFor();
@@ -126,7 +130,8 @@ const flows = {
     await page.getByText("1–25 of 60").waitFor();
     await press(page, "Older");
     await page.getByText("26–50 of 60").waitFor();
-    for (const path of [`/keys/${input.hostile.id}`, "", "/logs", "/matrix", "/audit", "/keys?search=<img"]) {
+    const { id } = input.hostile;
+    for (const path of [`/keys/${id}`, "", `/logs?key=${id}`, "/matrix", "/audit", "/keys?search=<img"]) {
       await page.goto(`/ui${path}`);
       assert.ok((await page.locator("main").innerText()).includes(input.hostile.markup), path);
       assert.equal(await page.locator("main img, main td b").count(), 0);

@@ -2,7 +2,7 @@
 
 use crate::Value;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -233,7 +233,7 @@ pub fn send(port: u16, request: &Request) -> io::Result<Reply> {
 
 /// Serves each connection on a thread of its own, for as long as the test process lives.
 pub fn serve(handle: impl Fn(Connection) -> Option<()> + Send + Sync + 'static) -> u16 {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, crate::process::free_port())).unwrap();
+    let listener = crate::process::free_listener();
     let (port, handle) = (listener.local_addr().unwrap().port(), Arc::new(handle));
     std::thread::spawn(move || {
         for stream in listener.incoming().flatten() {

@@ -50,6 +50,14 @@ pub fn unix_now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs()
 }
 
+/// For a test that must run within one UTC day.
+pub fn keep_clear_of_midnight() {
+    let left = 86_400 - unix_now() % 86_400;
+    if left < 120 {
+        std::thread::sleep(Duration::from_secs(left + 1));
+    }
+}
+
 /// The members of `changes` put over those of `base`.
 pub fn merged(mut base: Value, changes: &Value) -> Value {
     base.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());

@@ -6,14 +6,20 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 
-/// From below the ephemeral range, where no outgoing connection can take it before the server binds it.
-pub fn free_port() -> u16 {
+/// From below the ephemeral range, where no outgoing connection can take one before its server binds it.
+fn ports() -> impl Iterator<Item = u16> {
     static NEXT: AtomicU32 = AtomicU32::new(0);
-    let candidate = || {
-        12_000
-            + ((std::process::id().wrapping_mul(977) % 20_000 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16
-    };
-    std::iter::repeat_with(candidate).find(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok()).unwrap()
+    let first = std::process::id().wrapping_mul(977) % 20_000;
+    std::iter::repeat_with(move || 12_000 + ((first + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16)
+}
+
+pub fn free_listener() -> TcpListener {
+    ports().find_map(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok()).unwrap()
+}
+
+/// Probed without listening: a child that another test forks meanwhile would hold the listener until its `exec`.
+pub fn free_port() -> u16 {
+    ports().find(|port| TcpStream::connect((Ipv4Addr::LOCALHOST, *port)).is_err()).unwrap()
 }
 
 pub struct Process {

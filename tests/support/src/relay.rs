@@ -10,6 +10,8 @@ pub enum Fault {
     None,
     /// The request is lost, and nothing comes back.
     Hang,
+    /// Answers pass until the next would take their sum past this; from then on, [`Fault::Hang`].
+    HangAfterBytes(usize),
     Slow(Duration),
     /// This, without asking the control plane.
     Answer(Reply),
@@ -20,6 +22,15 @@ pub enum Fault {
     /// Half of the body and no length, so that the cut does not show.
     CutSilently,
     FlipByte,
+}
+
+impl Fault {
+    fn for_answer(&mut self, length: usize) -> Self {
+        if let Self::HangAfterBytes(left) = *self {
+            *self = left.checked_sub(length).map_or(Self::Hang, Self::HangAfterBytes);
+        }
+        if matches!(self, Self::HangAfterBytes(_)) { Self::None } else { self.clone() }
+    }
 }
 
 pub struct Relay {
@@ -51,13 +62,13 @@ fn relay(mut connection: Connection, target: u16, fault: &Mutex<Fault>, spoiled:
     let mut body = Vec::new();
     request.headers.read_body(&mut connection.0, &mut body).ok()?;
     request.chunks = vec![body];
-    let current = || fault.lock().unwrap().clone();
-    let mut reply = match current() {
+    let before = fault.lock().unwrap().clone();
+    let mut reply = match before {
         Fault::Hang | Fault::Answer(_) => Reply::new(502, ""),
         _ => http::send(target, &request).ok()?,
     };
     // Asked again, because a long poll may have begun before the fault was set.
-    let fault = current();
+    let fault = fault.lock().unwrap().for_answer(reply.body.len());
     spoiled.fetch_add(usize::from(!matches!(fault, Fault::None)), Ordering::SeqCst);
     let half = reply.body.len() / 2;
     match &fault {

@@ -4,6 +4,7 @@ use crate::lab::{Lab, MILLION, new_key, on_both_cores, request};
 use crate::scale::{create_and_revoke, two_workers};
 use crate::{median, millis_since, spread};
 use keygate_core::bundle::{Bundle, Poll, Tag, Update, tag};
+use keygate_testkit::envoy::Envoy;
 use keygate_testkit::http::Connection;
 use keygate_testkit::{Plane, Request, Value, json, unix_now};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -59,7 +60,26 @@ pub fn fleet(lab: &mut Lab) {
 pub fn ingest(lab: &mut Lab) {
     let plane = lab.plane(MILLION);
     let (envoy, keys) = (two_workers(lab, &plane), key_numbers(&plane, 1_000));
-    let (stop, plane) = (AtomicBool::new(false), &*plane);
+    // At the target's rate, and then as fast as it will take them.
+    for offered in [EVENTS_PER_SECOND, 10 * EVENTS_PER_SECOND] {
+        offer_events(&plane, &envoy, &keys, offered);
+    }
+    let log = format!("/api-keys/{}/logs", keygate_core::key::KeyId(keys[0]));
+    println!("A page of one key's log: {:.0} ms", millis_to_get(&plane, &log));
+    println!("The control plane holds {:.0} MiB", plane.process().resident_mib());
+}
+
+fn millis_to_get(plane: &Plane, path: &str) -> f64 {
+    let time = |_| {
+        let started = Instant::now();
+        plane.get(path);
+        millis_since(started)
+    };
+    median((0..5).map(time).collect())
+}
+
+fn offer_events(plane: &Plane, envoy: &Envoy, keys: &[u64], offered: usize) {
+    let stop = AtomicBool::new(false);
     // Every request is logged, and adds to a counter of its own key.
     let batch = |first: usize| {
         let (now, keys) = (unix_now(), &keys[first..first + 250]);
@@ -83,7 +103,7 @@ pub fn ingest(lab: &mut Lab) {
                 200
             );
             std::thread::sleep(
-                Duration::from_secs_f64((sent * 4) as f64 / EVENTS_PER_SECOND as f64).saturating_sub(started.elapsed()),
+                Duration::from_secs_f64((sent * 4) as f64 / offered as f64).saturating_sub(started.elapsed()),
             );
         }
         sent
@@ -95,7 +115,7 @@ pub fn ingest(lab: &mut Lab) {
             let (mut revoked, mut whole) = (Vec::new(), Vec::new());
             while started.elapsed().as_secs() < 20 {
                 let begun = Instant::now();
-                revoked.push(create_and_revoke(plane, &envoy).1);
+                revoked.push(create_and_revoke(plane, envoy).1);
                 whole.push(millis_since(begun) / 2.0);
                 std::thread::sleep(Duration::from_millis(300));
             }
@@ -103,14 +123,13 @@ pub fn ingest(lab: &mut Lab) {
             let events: usize = senders.into_iter().map(|sender| sender.join().unwrap()).sum();
             let (seconds, cpu) = (started.elapsed().as_secs_f64(), (plane.process().cpu_nanos() - cpu) as f64 / 1e9);
             println!(
-                "{:.0} events a second stored, of {EVENTS_PER_SECOND} offered, with {:.0}% of a core",
+                "{:.0} events a second stored, of {offered} offered, with {:.0}% of a core",
                 events as f64 / seconds,
                 cpu / seconds * 100.0
             );
             println!("Revoking meanwhile: {}\nA change with its API call: {}", spread(revoked), spread(whole));
         })
     });
-    println!("The control plane holds {:.0} MiB", plane.process().resident_mib());
 }
 
 pub fn reports(lab: &mut Lab) {
@@ -140,12 +159,7 @@ pub fn reports(lab: &mut Lab) {
         "/matrix",
     ];
     for path in views {
-        let time = |_| {
-            let started = Instant::now();
-            plane.get(path);
-            millis_since(started)
-        };
-        println!("GET {path}: {:.0} ms", median((0..5).map(time).collect()));
+        println!("GET {path}: {:.0} ms", millis_to_get(&plane, path));
     }
 }
 

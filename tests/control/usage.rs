@@ -1,6 +1,6 @@
 use crate::{column, counter, event};
 use keygate_testkit::process::Process;
-use keygate_testkit::{Plane, json, wait_until};
+use keygate_testkit::{Plane, Request, json, wait_until};
 
 #[test]
 fn a_repeated_batch_counts_once_even_when_its_copies_race() {
@@ -81,6 +81,25 @@ fn events_and_counters_expire_by_their_settings() {
         (&plane.get("/usage?period=30d")["total_requests"], &plane.get(&key.path())["total_requests"]),
         (&json!(1), &json!(8))
     );
+}
+
+#[test]
+fn the_log_of_a_key_or_a_member_is_whole_and_in_order_over_far_apart_ids() {
+    let plane = Plane::start();
+    let [mine, other] = ["alice", "bob"].map(|owner| plane.create(json!({"user_id": owner})));
+    for last_id in [0, 16_382, 100_000] {
+        plane.sql(&format!("UPDATE ingest SET last_event_id = {last_id}"));
+        let events = [&mine, &other, &mine].map(|key| event(key, 0, json!({})));
+        plane.report(json!({"events": events}));
+    }
+    let alice = plane.member("alice", json!({}));
+    for path in [format!("{}/logs", mine.path()), "/logs".into()] {
+        let ids =
+            |query: &str| column(&plane.call_as(&alice, Request::get(&format!("{path}?{query}"))).json()["logs"], "id");
+        assert_eq!(ids(""), [100_003, 100_001, 16_385, 16_383, 3, 1]);
+        assert_eq!(ids("after=1&limit=3"), [3, 16_383, 16_385]);
+        assert_eq!(ids("before=100003&limit=2&offset=1"), [16_385, 16_383]);
+    }
 }
 
 #[test]

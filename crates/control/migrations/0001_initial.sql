@@ -1,5 +1,5 @@
 -- One schema for SQLite and PostgreSQL. Times are Unix seconds unless the name says otherwise.
--- SQLite reads the clustered mark as WITHOUT ROWID. A released migration never changes.
+-- The clustered and block marks are for SQLite; see SQLITE_MARKS. A released migration never changes.
 
 -- One row. Every change updates it first, which puts changes in one order across replicas.
 CREATE TABLE deployment (
@@ -153,7 +153,8 @@ CREATE TABLE events (
     endpoint TEXT NOT NULL,
     event TEXT NOT NULL
 ) /* clustered */;
-CREATE INDEX events_by_key ON events (key_id, id);
+-- SQLite writes whole pages, so with the key first each key in a transaction would cost one.
+CREATE INDEX events_by_key ON events (/* block */ key_id, id);
 
 CREATE TABLE alerts (
     id BIGINT PRIMARY KEY,

@@ -58,6 +58,9 @@ pub fn has_valid_checksum(text: &[u8]) -> bool {
 /// Blanks whatever is shaped like a generated secret or a JWT.
 /// The checksum is not consulted, since a mistyped key gives away nearly as much as a whole one.
 pub fn redact(text: &str) -> String {
+    if text.len() <= RANDOM_CHARS {
+        return text.into();
+    }
     let mut clean = String::with_capacity(text.len());
     let mut rest = text;
     while !rest.is_empty() {

@@ -125,8 +125,12 @@ pub fn loggable(bytes: &[u8], secrets: &[String]) -> String {
     for secret in secrets {
         text = in_every_spelling(&text, |text| blank(text, secret));
     }
+    let text = in_every_spelling(&text, redact);
+    if text.len() <= MAX_TEXT_CHARS && !text.contains(char::is_control) {
+        return text;
+    }
     let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
-    in_every_spelling(&text, redact).chars().take(MAX_TEXT_CHARS).map(printable).collect()
+    text.chars().take(MAX_TEXT_CHARS).map(printable).collect()
 }
 
 /// Scrubs the text as sent, and percent-decoded once and twice. It is left decoded only if that showed a secret.

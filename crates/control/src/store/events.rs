@@ -1,7 +1,7 @@
 //! The log of single requests.
 
 use super::page::Page;
-use super::sql::{args, from_json, insert_rows, key_id, sql, to_json};
+use super::sql::{args, from_json, insert_rows, is_postgres, key_id, sql, to_json};
 use crate::model::usage::LogLine;
 use keygate_core::duration::Seconds;
 use keygate_core::key::KeyId;
@@ -9,6 +9,11 @@ use keygate_core::usage::Event;
 use serde::Deserialize;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row};
+
+/// On SQLite, `events_by_key` starts with the block of an event's id, so a key's lines are sought in each block.
+const BLOCK: &str = "e.id / 16384";
+const EVERY_BLOCK: &str = "WITH RECURSIVE blocks (block) AS (SELECT (SELECT MIN(id) FROM events) / 16384
+    UNION ALL SELECT block + 1 FROM blocks WHERE block < (SELECT MAX(id) FROM events) / 16384) SELECT block FROM blocks";
 
 #[derive(Debug, Default, Deserialize, utoipa::IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -60,7 +65,14 @@ pub async fn list(
     filter: &LogFilter,
     page: Page,
 ) -> Result<Vec<LogLine>> {
-    let query = sql!("SELECT e.id, e.service, e.event, k.name, k.client FROM events e LEFT JOIN keys k ON k.id = e.key_id WHERE 1 = 1")
+    let direction = if filter.after.is_some() { "ASC" } else { "DESC" };
+    let (index, blocks, order) = if (key.is_some() || scope.is_some()) && !is_postgres(db) {
+        ("INDEXED BY events_by_key", format!("{BLOCK} IN ({EVERY_BLOCK})"), format!("{BLOCK} {direction}, e.id"))
+    } else {
+        ("", "1 = 1".into(), "e.id".into())
+    };
+    let from = format!("FROM events e {index} LEFT JOIN keys k ON k.id = e.key_id WHERE {blocks}");
+    let query = sql!(format!("SELECT e.id, e.service, e.event, k.name, k.client {from}"))
         .and("e.key_id = ?", key)
         .and("e.key_id IN (SELECT id FROM keys WHERE owner = ?)", scope)
         .and("e.status = ?", filter.status.map(i64::from))
@@ -71,8 +83,7 @@ pub async fn list(
         .and("e.at_ms >= ?", filter.since.map(|since| (crate::clock::now() - since.signed()) * 1_000))
         .and("e.id < ?", filter.before)
         .and("e.id > ?", filter.after);
-    let order = if filter.after.is_some() { "ORDER BY e.id" } else { "ORDER BY e.id DESC" };
-    query.then(sql!(order)).then(page.clause()).rows(db, read).await
+    query.then(sql!(format!("ORDER BY {order} {direction}"))).then(page.clause()).rows(db, read).await
 }
 
 fn read(row: &AnyRow) -> Result<LogLine> {

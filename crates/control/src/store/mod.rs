@@ -1,4 +1,4 @@
-//! The database, SQLite or PostgreSQL. Every statement is in this module, and is the same for both.
+//! The database, SQLite or PostgreSQL. Every statement is in this module, and nearly all are the same for both.
 
 pub mod activity;
 pub mod alerts;
@@ -33,10 +33,12 @@ use std::{path::Path, sync::Arc, time::Duration};
 use tokio::sync::Notify;
 
 const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/0001_initial.sql"))];
+/// What the marks in migrations mean. To PostgreSQL they are comments.
+const SQLITE_MARKS: [(&str, &str); 2] = [("/* clustered */", "WITHOUT ROWID"), ("/* block */", "id / 16384,")];
 const CHANNEL: &str = "keygate";
 /// `synchronous = FULL` makes a commit survive a power cut, not only a crash.
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; ";
-/// Room for one transaction of usage, which touches a page for each key in it.
+/// Room for one transaction of usage, which can touch a page for each key in it.
 const WRITER_CACHE_KIB: u32 = 16_000;
 /// Between checkpoints such a page is written many times, and then copied to the database once.
 const CHECKPOINT_PAGES: u32 = 16_000;
@@ -145,7 +147,8 @@ const PATH_ESCAPES: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANU
 
 async fn migrate(pool: &AnyPool, is_postgres: bool) -> anyhow::Result<()> {
     let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, text))| {
-        let text = text.replace("/* clustered */", if is_postgres { "" } else { "WITHOUT ROWID" });
+        let marks = if is_postgres { &[][..] } else { &SQLITE_MARKS };
+        let text = marks.iter().fold(text.to_owned(), |text, (mark, meaning)| text.replace(mark, meaning));
         Migration::new(version, name.into(), MigrationType::Simple, AssertSqlSafe(text).into_sql_str(), false)
     });
     match Migrator::with_migrations(migrations.collect()).run(pool).await {
